@@ -1,0 +1,1 @@
+"""The paper's algorithms: their steps, their listings, and the checks on what they return."""

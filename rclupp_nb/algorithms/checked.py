@@ -1,0 +1,102 @@
+"""Running one of the paper's algorithms for a user: options in, honest warnings out."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rclupp_nb.algorithms import accuracy
+from rclupp_nb.algorithms.listings import METHODS, Factors, Method
+from rclupp_nb.algorithms.runs import Run, StepwiseRun, assign
+from rclupp_nb.algorithms.steps import in_range
+from rclupp_nb.errors import AccuracyWarning, BreakdownError
+from rclupp_nb.sketches import as_sketch
+from rclupp_nb.tall import InMemory, Tall
+from rclupp_nb.validation import as_matrix, require_tall
+
+# The estimate of the residual is pessimistic by about this much, and a warning should be true.
+_PESSIMISM = 8
+# In a very low precision the tolerance exceeds 1 and would pass anything.
+_USELESS_ORTHOGONALITY = 0.5
+
+
+class QRResult(NamedTuple):
+    """The factors of ``X = Q @ R``, as NumPy returns them."""
+
+    Q: Any
+    R: Any
+
+
+def listing_arguments(method: Method, shape: tuple[int, ...], options: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Return the checked arguments of a listing that follow X."""
+    require_tall(shape)
+    if "sketch" in method.options:
+        given = options.get("sketch", "sparse"), options.get("sketch_size"), options.get("rng")
+        sketch = as_sketch(*given, shape)
+        if sketch.size < shape[1]:
+            raise ValueError(
+                f"sketch_size must be at least the {shape[1]} columns of X, got {sketch.size}"
+            )
+        return (sketch,)
+    if "shift" in method.options:
+        shift = options.get("shift")
+        if not (shift is None or (isinstance(shift, numbers.Real) and 0 <= float(shift) < math.inf)):
+            raise ValueError(f"shift must be None or a finite number, not negative; got {shift!r}")
+        return (None if shift is None else float(shift),)
+    return ()
+
+
+def _complaint(run: Run, method: Method, factors: Factors) -> str | None:
+    """Return how the factors fall short, if they do."""
+    m, n = factors.q.shape
+    tolerance = accuracy.tolerance(n)
+    if factors.passes:
+        last_pass = method.steps[-4:]
+        u, format = max(map(run.unit_roundoff, last_pass)), run.format(last_pass[-1])
+        # The estimate knows only native rounding. In doubt, one more pass measures the truth.
+        is_native = type(run) is Run
+        if not is_native or accuracy.orthogonality_loss(factors.passes[-1], format) > tolerance:
+            g = factors.q.gram()
+            if not np.isfinite(g).all():
+                run(method.steps[-1], lambda _: in_range(g, "Q"))
+            loss = accuracy.frobenius(g - np.eye(n))
+            if loss > min(tolerance * u, _USELESS_ORTHOGONALITY):
+                return f"Q has lost orthogonality: ‖QᵀQ - I‖_F = {loss:.1e}"
+        if accuracy.residual_loss(factors) > _PESSIMISM * tolerance:
+            return "the preconditioner was poor, so Q @ R may be far from X"
+    norms = accuracy.column_norms(factors.r)
+    too_small = math.sqrt(m) * run.format(method.steps[-1]).smallest_normal / tolerance
+    if ((norms > 0) & (norms < too_small)).any():
+        return "a column of X is so small that underflow spoils its residual"
+    return None
+
+
+def factor(name: str, x: Tall, run: Run, options: Mapping[str, Any]) -> QRResult:
+    """Run a method on any tall matrix, and warn if its factors are inaccurate."""
+    method = METHODS[name]
+    arguments = listing_arguments(method, x.shape, options)
+    if x.shape[1] == 0:
+        return QRResult(x.empty(), np.empty((0, 0), x.dtype))
+    try:
+        factors = method.listing(run, x, *arguments)
+    except BreakdownError as error:
+        breakdown = error
+    else:
+        if complaint := _complaint(run, method, factors):
+            warnings.warn(f"{name}: {complaint}. Use rclupp_nb.qr", AccuracyWarning, stacklevel=4)
+        return QRResult(factors.q.result(), factors.r)
+    # NaN or Inf in X always ends in a breakdown, so good input pays nothing for this check.
+    x.peaks()
+    raise breakdown
+
+
+def factor_in_memory(name: str, data: Any, arithmetic: Any, **options: Any) -> QRResult:
+    """Run a method on what the user passed, in the arithmetic that the user chose."""
+    x = InMemory(as_matrix(data))
+    if arithmetic is None:
+        return factor(name, x, Run(x.dtype), options)
+    run = StepwiseRun(x.dtype, assign(arithmetic, METHODS[name].steps))
+    return QRResult(*(part.astype(np.float64, copy=False) for part in factor(name, x, run, options)))

@@ -1,0 +1,95 @@
+"""What one line of a listing can do. Each step takes the arithmetic it runs in first."""
+
+import numpy as np
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic
+from rclupp_nb.arrays import Array
+from rclupp_nb.errors import BreakdownError
+from rclupp_nb.kernels import cholesky as cholesky_kernel
+from rclupp_nb.kernels import lu as lu_kernel
+from rclupp_nb.kernels.conversion import nearest
+from rclupp_nb.kernels.product import triangular_product
+from rclupp_nb.kernels.summation import fold
+from rclupp_nb.sketches import Sketch
+from rclupp_nb.tall import InMemory, Tall
+
+Signs = tuple[float, ...] | None
+
+
+def in_range(result: Array, what: str) -> Array:
+    """Return a result, or break down at its first column that is not finite."""
+    if not np.isfinite(result).all():
+        column = int(np.argmin(np.isfinite(result).all(axis=0)))
+        raise BreakdownError(f"{what} overflowed in pivot column {column}", column)
+    return result
+
+
+def sketch(arithmetic: KernelArithmetic, s: Sketch, x: Tall) -> InMemory:
+    """Return S X."""
+    return InMemory(in_range(x.sketch(s), "the sketch"), arithmetic=arithmetic)
+
+
+def lu(arithmetic: KernelArithmetic, x: Tall) -> tuple[InMemory, Array, Array]:
+    """Return M, N and the row order P, with P X = M N."""
+    lower, upper, order = lu_kernel.lu(arithmetic, x.result())
+    return InMemory(lower, arithmetic=arithmetic), in_range(upper, "LU"), order
+
+
+def signs_of(n: Array) -> Signs:
+    """Return the signs of N's diagonal. An R₀ that has them makes that of R₀ N positive."""
+    return tuple(np.sign(n.diagonal()).tolist())
+
+
+def _signed(r: Array, signs: Signs) -> Array:
+    return r if signs is None else r * np.array(signs, r.dtype)[:, None]
+
+
+def householder(arithmetic: KernelArithmetic, x: Tall, signs: Signs = None) -> Array:
+    """Return the R of X, with these signs on its diagonal."""
+    return _signed(in_range(x.householder_r(), "Householder QR"), signs)
+
+
+def householder_with_q(arithmetic: KernelArithmetic, x: Tall) -> tuple[Tall, Array]:
+    """Return the Q and R of X."""
+    q, r = x.householder_qr()
+    return q, in_range(r, "Householder QR")
+
+
+def product(arithmetic: KernelArithmetic, a: Array, b: Array) -> Array:
+    """Return the product of two upper triangular matrices."""
+    return in_range(triangular_product(arithmetic, a, b), "the triangular product")
+
+
+def solve(arithmetic: KernelArithmetic, x: Tall, r: Array) -> Tall:
+    """Return X R⁻¹."""
+    if not r.diagonal().all():
+        pivot = int(np.argmin(r.diagonal() != 0))
+        raise BreakdownError(f"pivot {pivot} of the triangular solve is 0: R is singular", pivot)
+    return x.solve(r)
+
+
+def gram(arithmetic: KernelArithmetic, x: Tall) -> Array:
+    """Return XᵀX."""
+    return in_range(x.gram(), "the Gram matrix")
+
+
+def cholesky(arithmetic: KernelArithmetic, g: Array, signs: Signs = None) -> Array:
+    """Return the upper triangular R with RᵀR = G, with these signs on its diagonal."""
+    return _signed(cholesky_kernel.cholesky(arithmetic, g), signs)
+
+
+def shift_for(arithmetic: KernelArithmetic, g: Array, m: int, shift: float | None) -> Array:
+    """Return the user's shift, or the paper's 11 (mn + n(n + 1)) u ‖X‖_g², in the format."""
+    n, u = len(g), arithmetic.format.unit_roundoff
+    if shift is None:
+        shift = 11 * (m * n + n * (n + 1)) * u * float(g.diagonal().max())
+    return nearest(arithmetic, np.full(n, shift))
+
+
+def shifted_cholesky(arithmetic: KernelArithmetic, g: Array, m: int, shift: float | None) -> Array:
+    """Return the upper triangular R with RᵀR = G + s I."""
+    terms = np.stack([g.diagonal(), shift_for(arithmetic, g, m, shift)])[:, None]
+    fold(arithmetic, terms)
+    shifted = g.copy()
+    np.fill_diagonal(shifted, terms[0])
+    return cholesky(arithmetic, shifted)

@@ -1,0 +1,1 @@
+"""One floating-point operation: on scalars or vectors, native or simulated."""

@@ -1,0 +1,74 @@
+"""The processor's own arithmetic: each operation is one bare instruction."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from rclupp_nb.arithmetic.formats import FORMATS, Format
+from rclupp_nb.arithmetic.vectors import INT32, call_llvm, shuffle
+from rclupp_nb.runtime import sizes
+
+
+class Native(NamedTuple):
+    """The `arithmetic` argument that makes a kernel compute in the type of `padding`."""
+
+    padding: np.floating[Any]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the arrays that kernels take."""
+        return self.padding.dtype
+
+    @property
+    def format(self) -> Format:
+        """The format that results are rounded to."""
+        return FORMATS["fp64" if self.padding.itemsize == 8 else "fp32"]
+
+    @property
+    def slowdown(self) -> int:
+        """Roughly how much longer than a native one an operation takes."""
+        return 1
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether chunks must run one after the other."""
+        return False
+
+    def begin_launch(self) -> None:
+        """Prepare for a new set of chunks; native arithmetic has no state."""
+
+
+_NATIVE = {np.dtype(kind): Native(kind(0)) for kind in (np.float64, np.float32)}
+
+
+def native(dtype: np.dtype[Any]) -> Native:
+    """Return the native arithmetic of float64 or float32."""
+    return _NATIVE[dtype]
+
+
+class NativeEmitter:
+    """Emits LLVM IR for native operations on scalars or vectors."""
+
+    def __init__(self, builder: Any) -> None:
+        self.builder = builder
+
+    def operate(self, kind: str, *operands: Any) -> Any:
+        """Emit one operation on operands of one shape."""
+        builder = self.builder
+        if kind == "fma" and not sizes.HAS_FMA:
+            return builder.fadd(builder.fmul(*operands[:2]), operands[2])
+        if kind in ("fma", "true_fma", "sqrt"):
+            return call_llvm(builder, kind.removeprefix("true_"), *operands)
+        return getattr(builder, f"f{kind}")(*operands)
+
+    def lane_sum(self, vector: Any) -> Any:
+        """Emit the sum of a vector's lanes, by adding its halves until one lane is left."""
+        while (half := vector.type.count // 2) > 0:
+            halves = [shuffle(self.builder, vector, vector, range(k, k + half)) for k in (0, half)]
+            vector = self.builder.fadd(*halves)
+        return self.builder.extract_element(vector, INT32(0))
+
+    def convert(self, value: Any, target: Any) -> Any:
+        """Emit a float64 rounded to the nearest value of type `target`."""
+        return value if isinstance(target, ir.DoubleType) else self.builder.fptrunc(value, target)

@@ -1,0 +1,164 @@
+"""The floating-point operations of the kernels.
+
+Each takes an arithmetic first, and its type picks the code. Operands are scalars, vectors or
+tuples of vectors; the smaller ones are broadcast.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import overload
+
+from rclupp_nb.arithmetic.bits import random_bits
+from rclupp_nb.arithmetic.native import Native, NativeEmitter
+from rclupp_nb.arithmetic.simulated import Simulated, SimulatedEmitter
+from rclupp_nb.arithmetic.vectors import VectorType, intrinsic, splat
+from rclupp_nb.arrays import Array
+from rclupp_nb.runtime.jit import kernel
+
+KernelArithmetic = Native | Simulated
+
+
+def _emitter(context: Any, builder: Any, arithmetic: Any, value: Any) -> Any:
+    if arithmetic.instance_class is Native:
+        return NativeEmitter(builder)
+    state = context.make_array(arithmetic[1])(context, builder, builder.extract_value(value, 1))
+    return SimulatedEmitter(builder, state.data)
+
+
+def _rank(operand: Any) -> int:
+    return 2 if isinstance(operand, types.UniTuple) else int(isinstance(operand, VectorType))
+
+
+def _operation(kind: str, arithmetic: Any, *operands: Any, negate_first: bool = False) -> Any:
+    """Return the signature and the code of one operation."""
+    scalar = arithmetic[0]
+    operands = tuple(x if _rank(x) else scalar for x in operands)
+    result = max(operands, key=_rank)
+    parts = len(result) if _rank(result) == 2 else 1
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def spread(operand: Any, value: Any) -> list[Any]:
+            if _rank(operand) == 2:
+                return list(cgutils.unpack_tuple(builder, value))
+            if _rank(operand) == 0 and _rank(result) > 0:
+                value = splat(builder, value, VectorType(scalar).lanes)
+            return [value] * parts
+
+        columns = list(map(spread, operands, arguments[1:]))
+        if negate_first:
+            columns[0] = [builder.fneg(value) for value in columns[0]]
+        emitter = _emitter(context, builder, arithmetic, arguments[0])
+        values = [emitter.operate(kind, *part) for part in zip(*columns, strict=True)]
+        return context.make_tuple(builder, result, values) if _rank(result) == 2 else values[0]
+
+    return result(arithmetic, *operands), emit
+
+
+@intrinsic
+def add(typing: Any, arithmetic: Any, a: Any, b: Any) -> Any:
+    """Return ``a + b``."""
+    return _operation("add", arithmetic, a, b)
+
+
+@intrinsic
+def sub(typing: Any, arithmetic: Any, a: Any, b: Any) -> Any:
+    """Return ``a - b``."""
+    return _operation("sub", arithmetic, a, b)
+
+
+@intrinsic
+def mul(typing: Any, arithmetic: Any, a: Any, b: Any) -> Any:
+    """Return ``a * b``."""
+    return _operation("mul", arithmetic, a, b)
+
+
+@intrinsic
+def div(typing: Any, arithmetic: Any, a: Any, b: Any) -> Any:
+    """Return ``a / b``."""
+    return _operation("div", arithmetic, a, b)
+
+
+@intrinsic
+def sqrt(typing: Any, arithmetic: Any, a: Any) -> Any:
+    """Return the square root of `a`."""
+    return _operation("sqrt", arithmetic, a)
+
+
+@intrinsic
+def fma(typing: Any, arithmetic: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``c + a * b``."""
+    return _operation("fma", arithmetic, a, b, c)
+
+
+@intrinsic
+def fms(typing: Any, arithmetic: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``c - a * b``."""
+    return _operation("fma", arithmetic, a, b, c, negate_first=True)
+
+
+@intrinsic
+def true_fms(typing: Any, arithmetic: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``c - a * b`` in native arithmetic, fused even where the processor has no FMA."""
+    return _operation("true_fma", arithmetic, a, b, c, negate_first=True)
+
+
+@intrinsic
+def empty_sum(typing: Any, arithmetic: Any) -> Any:
+    """Return the vector that lane-wise sums start from: -0, which changes no number."""
+    vector = VectorType(arithmetic[0])
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(context.get_value_type(vector), [-0.0] * vector.lanes)
+
+    return vector(arithmetic), emit
+
+
+@intrinsic
+def lane_sum(typing: Any, arithmetic: Any, vector: Any) -> Any:
+    """Return the sum of the lanes of a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _emitter(context, builder, arithmetic, arguments[0]).lane_sum(arguments[1])
+
+    return vector.dtype(arithmetic, vector), emit
+
+
+@intrinsic
+def convert(typing: Any, arithmetic: Any, value: Any) -> Any:
+    """Return the nearest number of the format to a float64; this is data, not an operation."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target = context.get_value_type(arithmetic[0])
+        return _emitter(context, builder, arithmetic, arguments[0]).convert(arguments[1], target)
+
+    return arithmetic[0](arithmetic, types.float64), emit
+
+
+@kernel
+def _start_chunk(state: Array, worker: int, chunk: int) -> None:
+    shared, own = state[0], state[1 + worker]
+    own.key = random_bits(random_bits(shared.key, -shared.launches), chunk)
+    own.draws = 0
+
+
+def _stateless(arithmetic: Any, worker: int, chunk: int) -> Any:
+    return arithmetic
+
+
+def _with_own_state(arithmetic: Any, worker: int, chunk: int) -> Any:
+    _start_chunk(arithmetic.state, worker, chunk)
+    return Simulated(arithmetic.padding, arithmetic.state[1 + worker :])
+
+
+def for_chunk(arithmetic: Any, worker: int, chunk: int) -> Any:
+    """Return the arithmetic for one chunk: the worker's counters, the chunk's random stream."""
+    chosen = _stateless if isinstance(arithmetic, Native) else _with_own_state
+    return chosen(arithmetic, worker, chunk)
+
+
+@overload(for_chunk, strict=False, jit_options={"_nrt": False})
+def _compile_for_chunk(arithmetic: Any, worker: int, chunk: int) -> Any:
+    return _stateless if arithmetic.instance_class is Native else _with_own_state

@@ -1,0 +1,139 @@
+"""The general routine of the simulated arithmetic: perform, round, count and log."""
+
+import math
+from typing import Any
+
+from numba import carray, types
+
+from rclupp_nb.arithmetic.bits import fused, to_bits
+from rclupp_nb.arithmetic.exact import exact_fma, exact_quotient, exact_root
+from rclupp_nb.arithmetic.rounding import round_exact, scaled
+from rclupp_nb.arithmetic.state import (
+    ADD,
+    CONVERT,
+    DIV,
+    DOWN,
+    FMA,
+    LANE_SUM,
+    LOG_ENTRY,
+    MUL,
+    NEAREST,
+    PADDING_BITS,
+    SQRT,
+    STATE,
+    SUB,
+)
+from rclupp_nb.arithmetic.vectors import BYTE_POINTER, intrinsic
+from rclupp_nb.runtime.jit import c_address, helper, inline
+
+_NEGATIVE_ZERO_BITS = -(2**63)
+
+
+@intrinsic
+def _pointer(typing: Any, location: Any) -> Any:
+    signature = types.voidptr(types.int64)
+    return signature, lambda c, builder, s, given: builder.inttoptr(*given, BYTE_POINTER)
+
+
+@helper
+def round_value(state: Any, mode: int, value: float) -> float:
+    """Round any float64 to the format."""
+    if math.isinf(value):
+        return math.copysign(state.overflow, value)
+    if value == 0.0 or math.isnan(value):
+        return value
+    return round_exact(state, mode, value, 0.0, 0)[0]
+
+
+@helper
+def _log(state: Any, kind: int, a: float, b: float, c: float, result: float, error: float) -> None:
+    if state.logged < state.log_capacity:
+        entry = carray(_pointer(state.log), state.log_capacity, LOG_ENTRY)[state.logged]
+        entry.kind, entry.a, entry.result, entry.error = kind, a, result, error
+        entry.b = math.nan if kind == SQRT else b
+        entry.c = c if kind == FMA else math.nan
+    state.logged += 1
+
+
+@helper
+def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
+    """Perform one operation, rounded once from its exact result."""
+    # Sums and products are the special cases of a * factor + addend.
+    factor, addend = b, c
+    if kind == ADD or kind == SUB:
+        factor, addend = 1.0, (b if kind == ADD else -b)
+    elif kind == MUL:
+        addend = -0.0
+
+    finite = math.isfinite(a) and math.isfinite(factor) and math.isfinite(addend)
+    if kind == DIV:
+        high, low, scale = exact_quotient(a, b) if finite and b != 0.0 else (a / b, 0.0, 0)
+    elif kind == SQRT:
+        high, low, scale = exact_root(a) if finite and a > 0.0 else (math.sqrt(a), 0.0, 0)
+    elif finite:
+        high, low, scale = exact_fma(a, factor, addend)
+        if high == 0.0 and state.rounding == DOWN and kind != MUL:
+            high = -fused(-a, factor, -addend)  # an exact zero sum is negative in this mode
+    else:
+        high, low, scale = fused(a, factor, addend), 0.0, 0
+
+    result, overflowed = high, False
+    if math.isinf(high):
+        result = math.copysign(state.overflow, high)
+    elif high != 0.0 and math.isfinite(high):
+        result, overflowed = round_exact(state, state.rounding, high, low, scale)
+
+    if state.observed:
+        scaled_error = (scaled(result, -scale) - high) - low
+        size = abs(scaled(high, scale))
+        is_sum = kind == ADD or kind == SUB or kind == FMA
+        state.counts[kind] += 1
+        state.overflows += overflowed
+        state.underflows += size < state.smallest_normal and scaled_error != 0.0
+        state.cancellations += is_sum and size < abs(addend) * math.sqrt(state.unit_roundoff)
+        error = scaled(scaled_error, scale)
+        if not math.isfinite(error):
+            error = result - scaled(high, scale) if math.isfinite(result) or not overflowed else result
+        elif is_sum and result == addend:
+            error = -(a * factor)  # the whole term was lost, however small
+        elif is_sum and result == a * factor and fused(a, factor, -result) == 0.0:
+            error = -addend
+        _log(state, kind, a, b, c, result, error)
+    return result
+
+
+def _operate_on_lanes(state_address: int, kind: int, lanes_address: int, count: int) -> None:
+    """Replace the operands `a` by the results; `b` and `c` follow them in memory."""
+    state = carray(_pointer(state_address), 1, STATE)[0]
+    lanes = carray(_pointer(lanes_address), (3, count), types.float64)
+    if kind == CONVERT:
+        lanes[0, 0] = round_value(state, NEAREST, lanes[0, 0])
+    elif kind == LANE_SUM:
+        half = count // 2
+        while half > 0:
+            for lane in range(half):
+                a, b = lanes[0, lane], lanes[0, lane + half]
+                # Sums start from -0, so a lane that still holds it saw nothing but padding.
+                if to_bits(a) == _NEGATIVE_ZERO_BITS:
+                    lanes[0, lane] = b
+                elif to_bits(b) != _NEGATIVE_ZERO_BITS:
+                    lanes[0, lane] = _operate(state, ADD, a, b, 0.0)
+            half //= 2
+    else:
+        for lane in range(count):
+            a, b, c = lanes[0, lane], lanes[1, lane], lanes[2, lane]
+            if _is_padding(a) or _is_padding(b) or _is_padding(c):
+                result = c if kind == FMA else (a if _is_padding(a) else b)
+            elif kind == FMA and not state.fused:
+                result = _operate(state, ADD, _operate(state, MUL, a, b, 0.0), c, 0.0)
+            else:
+                result = _operate(state, kind, a, b, c)
+            lanes[0, lane] = result
+
+
+@inline
+def _is_padding(value: float) -> bool:
+    return to_bits(value) & (2**63 - 1) == PADDING_BITS
+
+
+operate_address = c_address(_operate_on_lanes, (types.int64,) * 4)

@@ -1,0 +1,253 @@
+"""SIMD vectors for kernels: the type, and its loads and stores, in portable LLVM IR.
+
+A *vector* holds consecutive rows of one column, and a *strip* is a tuple of vectors, one
+below the other. Both need a matrix whose rows are adjacent in memory. Nothing here computes.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, config
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, register_model
+
+from rclupp_nb.runtime import sizes
+
+INT32 = ir.IntType(32)
+INT64 = ir.IntType(64)
+BYTE_POINTER = ir.IntType(8).as_pointer()
+
+# The first parameter of an intrinsic is the compiler's, so callers see another signature.
+intrinsic: Callable[[Callable[..., Any]], Any] = _intrinsic
+
+
+class VectorType(types.Type):
+    """As many floats as fill one of the host's vector registers."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = 8 * sizes.VECTOR_BYTES // dtype.bitwidth
+        super().__init__(f"vector({dtype} x {self.lanes})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        lane = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
+
+
+def shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
+    """Emit the vector of the picked lanes of `left` followed by `right`."""
+    mask = ir.Constant(ir.VectorType(INT32, len(picks)), list(picks))
+    return builder.shuffle_vector(left, right, mask)
+
+
+def splat(builder: Any, scalar: Any, count: int) -> Any:
+    """Emit a vector with `scalar` in every lane."""
+    empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
+    return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * count)
+
+
+def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
+    """Emit a call to an LLVM intrinsic whose operands and result share one float type."""
+    shape = operands[0].type
+    is_vector = isinstance(shape, ir.VectorType)
+    suffix = f"v{shape.count}{shape.element.intrinsic_name}" if is_vector else shape.intrinsic_name
+    signature = ir.FunctionType(shape, [shape] * len(operands))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+    return builder.call(function, operands)
+
+
+class _Matrix:
+    """Emits the accesses to a 2-D array; they are checked whenever Numba checks bounds."""
+
+    def __init__(self, context: Any, builder: Any, array_type: Any, value: Any) -> None:
+        self.context, self.builder = context, builder
+        array = context.make_array(array_type)(context, builder, value)
+        self.data = array.data
+        self.shape = cgutils.unpack_tuple(builder, array.shape)
+        self.strides = cgutils.unpack_tuple(builder, array.strides)
+        self.vector = context.get_value_type(VectorType(array_type.dtype))
+        self.itemsize = array_type.dtype.bitwidth // 8
+
+    def _check(self, i: Any, j: Any) -> None:
+        builder = self.builder
+        end = builder.add(i, INT64(self.vector.count))
+        outside = builder.icmp_signed("!=", self.strides[0], INT64(self.itemsize))
+        for index, limit in ((i, self.shape[0]), (j, self.shape[1])):
+            outside = builder.or_(outside, builder.icmp_unsigned(">=", index, limit))
+        with builder.if_then(builder.or_(outside, builder.icmp_signed(">", end, self.shape[0]))):
+            message = ("vector access is out of bounds",)
+            self.context.call_conv.return_user_exc(builder, IndexError, message)
+
+    def _pointer(self, i: Any, j: Any) -> Any:
+        builder = self.builder
+        if config.BOUNDSCHECK:
+            self._check(i, j)
+        start = builder.bitcast(self.data, BYTE_POINTER)
+        column = builder.gep(start, [builder.mul(j, self.strides[1])])
+        entry = builder.gep(builder.bitcast(column, self.data.type), [i])
+        return builder.bitcast(entry, self.vector.as_pointer())
+
+    def load(self, i: Any, j: Any) -> Any:
+        return self.builder.load(self._pointer(i, j), align=self.itemsize)
+
+    def store(self, i: Any, j: Any, value: Any) -> None:
+        self.builder.store(value, self._pointer(i, j), align=self.itemsize)
+
+    def below(self, i: Any, vectors: int) -> Any:
+        return self.builder.add(i, INT64(vectors * self.vector.count))
+
+
+def _constant(a: Any, value: int) -> Any:
+    return types.intp(a), lambda context, builder, signature, arguments: INT64(value)
+
+
+@intrinsic
+def lanes(typing: Any, a: Any) -> Any:
+    """Return the number of rows of `a` in a vector, as a compile-time constant."""
+    return _constant(a, VectorType(a.dtype).lanes)
+
+
+@intrinsic
+def strip_rows(typing: Any, a: Any) -> Any:
+    """Return the number of rows of `a` in a strip, as a compile-time constant."""
+    return _constant(a, sizes.strip_rows(a.dtype.bitwidth // 8))
+
+
+@intrinsic
+def panel_rows(typing: Any, a: Any) -> Any:
+    """Return the number of rows of `a` in a panel, as a compile-time constant."""
+    return _constant(a, sizes.panel_rows(a.dtype.bitwidth // 8))
+
+
+def _entry_pointer(context: Any, builder: Any, a: Any, arguments: Any) -> Any:
+    array, checked = context.make_array(a)(context, builder, arguments[0]), bool(config.BOUNDSCHECK)
+    return cgutils.get_item_pointer(context, builder, a, array, arguments[1:3], boundscheck=checked)
+
+
+@intrinsic
+def entry(typing: Any, a: Any, i: Any, j: Any) -> Any:
+    """Return ``a[i, j]`` in any layout, without the test for negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_entry_pointer(context, builder, a, arguments))
+
+    return a.dtype(a, types.intp, types.intp), emit
+
+
+@intrinsic
+def set_entry(typing: Any, a: Any, i: Any, j: Any, value: Any) -> Any:
+    """Set ``a[i, j]`` in any layout, without the test for negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[3], _entry_pointer(context, builder, a, arguments))
+
+    return types.none(a, types.intp, types.intp, a.dtype), emit
+
+
+@intrinsic
+def load(typing: Any, a: Any, i: Any, j: Any) -> Any:
+    """Return the vector ``a[i:i + lanes, j]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _Matrix(context, builder, a, arguments[0]).load(*arguments[1:])
+
+    return VectorType(a.dtype)(a, types.intp, types.intp), emit
+
+
+@intrinsic
+def load_strip(typing: Any, a: Any, i: Any, j: Any) -> Any:
+    """Return the strip ``a[i:i + strip_rows, j]``."""
+    strip = types.UniTuple(VectorType(a.dtype), sizes.STRIP_VECTORS)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix, (row, column) = _Matrix(context, builder, a, arguments[0]), arguments[1:]
+        vectors = [matrix.load(matrix.below(row, k), column) for k in range(len(strip))]
+        return context.make_tuple(builder, strip, vectors)
+
+    return strip(a, types.intp, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, a: Any, i: Any, j: Any, value: Any) -> Any:
+    """Write a vector or a strip into column j of `a`, from row i down."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        matrix, (row, column, stored) = _Matrix(context, builder, a, arguments[0]), arguments[1:]
+        is_strip = isinstance(value, types.UniTuple)
+        for k, vector in enumerate(cgutils.unpack_tuple(builder, stored) if is_strip else [stored]):
+            matrix.store(matrix.below(row, k), column, vector)
+
+    return types.none(a, types.intp, types.intp, value), emit
+
+
+@intrinsic
+def transpose_square(typing: Any, source: Any, i: Any, j: Any, target: Any) -> Any:
+    """Set ``target[j + q, i + p] = source[i + p, j + q]`` for all p and q below `lanes`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        read = _Matrix(context, builder, source, arguments[0])
+        written = _Matrix(context, builder, target, arguments[3])
+        row, column = arguments[1:3]
+        count = read.vector.count
+        square = [read.load(row, builder.add(column, INT64(q))) for q in range(count)]
+        # Swap the off-diagonal blocks of every size, halving it down to single lanes.
+        block = count // 2
+        while block:
+            low = [count + p - block if p & block else p for p in range(count)]
+            high = [count + p if p & block else p + block for p in range(count)]
+            for q in (q for q in range(count) if not q & block):
+                pair = square[q], square[q + block]
+                square[q], square[q + block] = (shuffle(builder, *pair, x) for x in (low, high))
+            block //= 2
+        for p, vector in enumerate(square):
+            written.store(column, builder.add(row, INT64(p)), vector)
+
+    return types.none(source, types.intp, types.intp, target), emit
+
+
+@intrinsic
+def address(typing: Any, a: Any) -> Any:
+    """Return the address of the first entry of `a`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(context.make_array(a)(context, builder, arguments[0]).data, INT64)
+
+    return types.int64(a), emit
+
+
+@intrinsic
+def prefetch(typing: Any, location: Any) -> Any:
+    """Start to bring an address into the second-level cache; any address is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        shape = ir.FunctionType(ir.VoidType(), [BYTE_POINTER, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        read, second_level, data = INT32(0), INT32(2), INT32(1)
+        pointer = builder.inttoptr(arguments[0], BYTE_POINTER)
+        builder.call(function, [pointer, read, second_level, data])
+
+    return types.none(types.int64), emit
+
+
+@intrinsic
+def largest_magnitude(typing: Any, strip: Any) -> Any:
+    """Return the largest absolute value in a strip, passing over NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def larger(candidate: Any, best: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", candidate, best), candidate, best)
+
+        best = ir.Constant(context.get_value_type(strip.dtype), None)
+        for vector in cgutils.unpack_tuple(builder, arguments[0]):
+            best = larger(call_llvm(builder, "fabs", vector), best)
+        while (half := best.type.count // 2) > 0:
+            halves = (shuffle(builder, best, best, range(k, k + half)) for k in (0, half))
+            best = larger(*halves)
+        return builder.extract_element(best, INT32(0))
+
+    return strip.dtype.dtype(strip), emit

@@ -1,0 +1,1 @@
+"""The everyday drivers: QR, SVD and least squares that never break down."""

@@ -1,0 +1,132 @@
+"""The route of `qr`: the fast path if it checks out, Householder QR if not."""
+
+import logging
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from rclupp_nb.algorithms import accuracy
+from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass, rclupp_preconditioner
+from rclupp_nb.algorithms.runs import Run
+from rclupp_nb.arrays import Array
+from rclupp_nb.errors import AccuracyWarning, BreakdownError, RangeError
+from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch
+from rclupp_nb.tall import InMemory, Tall
+from rclupp_nb.validation import Seed, as_generator
+
+logger = logging.getLogger("rclupp_nb")
+
+# Every result is checked, so the first sketch can be cheaper than a safe one.
+_NONZEROS_BY_ATTEMPT = (2, SPARSE_NONZEROS)
+_MOST_PASSES = 3
+# Householder QR is faster below either of these.
+_LEAST_ASPECT, _LEAST_WORK = 4, 1_500_000
+# Columns within 2**±this need no scaling: their squares and products stay far inside the range.
+_MODERATE_EXPONENT = {np.dtype(np.float64): 255, np.dtype(np.float32): 32}
+
+
+class Scaled(NamedTuple):
+    """X = q r 2**exponents, where `x` is X with its columns divided by 2**exponents."""
+
+    x: Tall
+    exponents: Array | None  # None if X needed no scaling
+    q: Tall | None
+    r: Array
+    qt_b: Array
+
+    def unscaled_r(self) -> Array:
+        """Return the R of X, or say why the floating-point type cannot hold it."""
+        if self.exponents is None:
+            return self.r
+        with np.errstate(over="ignore", under="ignore"):
+            r: Array = np.ldexp(self.r, self.exponents)
+            lost = accuracy.column_norms(np.ldexp(r, -self.exponents) - self.r)
+        require_representable(r, "R")
+        half_tolerance = accuracy.tolerance(r.shape[1]) * np.finfo(r.dtype).eps / 4
+        if (spoiled := lost > half_tolerance * accuracy.column_norms(self.r)).any():
+            warnings.warn(
+                f"R cannot be represented accurately in {r.dtype}: column {np.argmax(spoiled)} "
+                "underflows. Q is accurate; for R, scale the input up",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        return r
+
+
+def require_representable(result: Array, name: str) -> None:
+    """Refuse to return a matrix that has overflowed."""
+    if not (finite := np.isfinite(result).all(axis=0)).all():
+        raise RangeError(
+            f"{name} cannot be represented in {result.dtype}: column {np.argmin(finite)} "
+            "overflows. Scale the input down."
+        )
+
+
+def _is_moderate(peaks: Array) -> bool:
+    limit = 2.0 ** _MODERATE_EXPONENT[peaks.dtype]
+    return all(peak == 0 or 1 / limit < peak < limit for peak in peaks.tolist())
+
+
+def equilibrate(x: Tall, name: str) -> tuple[Tall, Array | None]:
+    """Refuse NaN and Inf; if any column is extreme, scale all to about 1 by powers of two."""
+    peaks = x.peaks(name)
+    if _is_moderate(peaks):
+        return x, None
+    reach = np.finfo(x.dtype).maxexp - 2  # the factors themselves must be normal numbers
+    exponents = np.clip(np.frexp(peaks)[1], -reach, reach)
+    logger.debug("scaling the columns of %s by powers of two", name)
+    return x.scaled(np.ldexp(x.dtype.type(1), -exponents)), exponents
+
+
+def _passes(run: Run, x: Tall, x_s: Array) -> Factors | None:
+    """Precondition X, and make CholeskyQR passes until the check is satisfied, if it can be."""
+    tolerance = accuracy.tolerance(x.shape[1])
+    factors = Factors(*rclupp_preconditioner(run, x, InMemory(x_s)))
+    for _ in range(_MOST_PASSES):
+        factors = cholesky_pass(run, FIRST_PASS, *factors)
+        if accuracy.orthogonality_loss(factors.passes[-1], run.native.format) <= tolerance:
+            return factors if accuracy.residual_loss(factors) <= tolerance else None
+    return None
+
+
+def factor(x: Tall, rng: Seed, wants_q: bool, name: str = "X") -> Scaled:
+    """Factor any finite, non-empty matrix to the tolerance, in a bounded number of passes."""
+    m, n = x.shape
+    if m < _LEAST_ASPECT * n or m * n * (n + 16) < _LEAST_WORK:
+        return _householder(*equilibrate(x, name), wants_q, "it is faster at this shape")
+
+    run, generator, exponents = Run(x.dtype), as_generator(rng), None
+    # A taller sketch costs no more to apply, but more to factor.
+    size = (4 if m >= 64 * n else 2) * n + 64
+    for nonzeros in _NONZEROS_BY_ATTEMPT:
+        sketch = CountSketch(size, nonzeros, rng=generator)
+        x_s = x.sketch(sketch)
+        # Every entry of X reaches the sketch, so this finds NaN and Inf without a pass of its own.
+        if exponents is None and not _is_moderate(np.abs(x_s).max(axis=0)):
+            x, exponents = equilibrate(x, name)
+            x_s = x.sketch(sketch)
+        try:
+            factors = _passes(run, x, x_s)
+        except BreakdownError as error:
+            logger.debug("%r failed at step %s, pivot %s", sketch, error.step, error.pivot)
+            continue
+        if factors is not None:
+            last = factors.passes[-1]
+            count = len(factors.passes)
+            logger.info("%d×%d: RCLUPP with %r and %d CholeskyQR pass(es)", m, n, sketch, count)
+            qt_b = last.q.cross()
+            if qt_b.size:
+                qt_b = InMemory(qt_b.T).solve(last.z).result().T
+            return Scaled(x, exponents, factors.q, factors.r, qt_b)
+        logger.debug("%r failed the accuracy check", sketch)
+    if exponents is None:
+        x, exponents = equilibrate(x, name)
+    return _householder(x, exponents, wants_q, "the fast path failed its checks")
+
+
+def _householder(x: Tall, exponents: Array | None, wants_q: bool, reason: str) -> Scaled:
+    m, n = x.shape
+    logger.info("%d×%d: Householder QR, since %s", m, n, reason)
+    q, r = x.householder_qr() if wants_q else (None, x.householder_r())
+    return Scaled(x, exponents, q, r[:, :n], r[:, n:])

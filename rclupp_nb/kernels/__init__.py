@@ -1,0 +1,1 @@
+"""The building blocks: blocked, vectorised loops over an `arithmetic`, a file each."""

@@ -1,0 +1,73 @@
+"""Cholesky factorization, left-looking, on the transpose L of the factor R."""
+
+import math
+
+from numba import prange
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic, div, for_chunk, sqrt
+from rclupp_nb.arithmetic.vectors import load_strip, store, strip_rows
+from rclupp_nb.arrays import Array
+from rclupp_nb.errors import BreakdownError
+from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
+from rclupp_nb.kernels.product import subtract_product
+from rclupp_nb.runtime.jit import driver, kernel
+from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, SMALL_CHUNK_ROWS, ceil_div
+
+
+@kernel
+def _update(
+    arithmetic: KernelArithmetic, low: Array, top: int, rows: int, done: int, left: int, right: int
+) -> None:
+    """Take columns `done` to `left` out of columns `left` to `right`, in some of their rows."""
+    finished = low[left:right, done:left].T
+    subtract_product(arithmetic, low[top:, left:], low[top:, done:], finished, rows)
+
+
+@driver
+def _update_rows(
+    workers: int, first: int, last: int, arithmetic: KernelArithmetic, low: Array, left: int, right: int
+) -> None:
+    for worker in prange(workers):
+        start, stop = share(worker, workers, first, last)
+        for chunk in range(start, stop):
+            top = left + chunk * SMALL_CHUNK_ROWS
+            rows = min(SMALL_CHUNK_ROWS, low.shape[1] - top)
+            _update(for_chunk(arithmetic, worker, chunk), low, top, rows, 0, left, right)
+
+
+@kernel
+def _factor_columns(arithmetic: KernelArithmetic, low: Array, first: int, last: int) -> int:
+    """Finish columns `first` to `last`; return the first whose pivot fails, or -1."""
+    n = low.shape[1]
+    for left in range(first, last, FACTOR_COLUMNS):
+        right = min(left + FACTOR_COLUMNS, last)
+        _update(arithmetic, low, left, n - left, first, left, right)
+        for j in range(left, right):
+            _update(arithmetic, low, j, n - j, left, j, j + 1)
+            if not 0 < low[j, j] < math.inf:
+                return j
+            root = low[j, j] = sqrt(arithmetic, low[j, j])
+            for i in range(j + 1, n, strip_rows(low)):
+                store(low, i, j, div(arithmetic, load_strip(low, i, j), root))
+    return -1
+
+
+def cholesky(arithmetic: KernelArithmetic, g: Array) -> Array:
+    """Return the upper triangular R with ``RᵀR = G``, from the upper triangle of `g`."""
+    n = len(g)
+    low = padded(arithmetic, g.T)
+    fill_below_diagonal(low[:n].T, arithmetic.padding)
+    for left in range(0, n, CACHED_COLUMNS):
+        right = min(left + CACHED_COLUMNS, n)
+        if left:
+            flops = 2 * (n - left) * left * (right - left)
+            plan = Plan(arithmetic, ceil_div(n - left, SMALL_CHUNK_ROWS), flops)
+            plan.run(_update_rows, low, left, right)
+        if (j := _factor_columns(arithmetic, low, left, right)) >= 0:
+            raise BreakdownError(
+                f"Cholesky pivot {j} is {low[j, j]:.3g}: the matrix is not positive definite "
+                "in this precision and range",
+                j,
+            )
+    return upper_triangle(low[:n].T)

@@ -1,0 +1,136 @@
+"""CountSketch: each row of X is added, with random signs, to a few random rows of S X.
+
+The s rows are cut into one band for each nonzero, and a column of S has one nonzero in each
+band. It is drawn from (key, row of X) when it is needed, so S is never stored.
+"""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from rclupp_nb.arithmetic.bits import random_bits
+from rclupp_nb.arithmetic.operations import KernelArithmetic, convert, fma, for_chunk
+from rclupp_nb.arithmetic.vectors import lanes, load, panel_rows, prefetch, store
+from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.panel import column_major, fill, pack
+from rclupp_nb.kernels.summation import slots_needed, tree_sum
+from rclupp_nb.runtime import sizes
+from rclupp_nb.runtime.jit import driver, inline, kernel
+from rclupp_nb.arithmetic.vectors import address
+
+
+@inline
+def _draw(key: int, row: int, band: int, edges: Array) -> tuple[int, int]:
+    """Return the row of S of one nonzero, and 1 if it is negative."""
+    bits = random_bits(key, row * (len(edges) - 1) + band)
+    start = edges[np.uint64(band)]
+    return start + ((((bits >> 32) & 0x7FFFFFFF) * (edges[np.uint64(band + 1)] - start)) >> 31), bits & 1
+
+
+@kernel
+def _sketch_block(
+    arithmetic: KernelArithmetic,
+    x: Array,
+    offset: int,
+    key: int,
+    edges: Array,
+    sketch: Array,
+    scratch: Array,
+) -> None:
+    """Set `sketch` to the transpose of S x, where `x` starts at row `offset` of the whole."""
+    m, n = x.shape
+    nonzeros = len(edges) - 1
+    value = convert(arithmetic, 1 / math.sqrt(nonzeros))
+    values = (value, -value)
+    fill(sketch[:n], 0)
+    fill(sketch[n:], arithmetic.padding)
+    for top in range(0, m, panel_rows(x)):
+        # Here vectors run along the rows of X, so each is packed as a column.
+        block = x[top : top + panel_rows(x)]
+        pack(arithmetic, block.T, scratch)
+        runs = block if x.strides[0] == x.itemsize else block.T
+        ahead, done = address(block) + len(block) * x.strides[0], 0
+        for i in range(len(block)):
+            for _ in range(0, n * x.itemsize, sizes.CACHE_LINE):
+                prefetch(ahead + done)
+                done += sizes.CACHE_LINE
+                if done >= len(runs) * x.itemsize:
+                    ahead, done = ahead + runs.strides[1], 0
+            for band in range(nonzeros):
+                target, negative = _draw(key, offset + top + i, band, edges)
+                signed = values[negative]
+                for j in range(0, n, lanes(x)):
+                    total = fma(arithmetic, signed, load(scratch, j, i), load(sketch, j, target))
+                    store(sketch, j, target, total)
+
+
+@driver
+def _sketch_chunks(
+    workers: int,
+    first: int,
+    last: int,
+    arithmetic: KernelArithmetic,
+    sums: Array,
+    height: int,
+    x: Array,
+    offset: int,
+    key: int,
+    edges: Array,
+    scratch: Array,
+) -> None:
+    width = scratch.shape[1]
+    parts = (x.shape[1] + width - 1) // width
+    for worker in prange(workers):
+        start, stop = share(worker, workers, first * parts, last * parts)
+        for task in range(start, stop):
+            top, left = task // parts * height, task % parts * width
+            _sketch_block(
+                for_chunk(arithmetic, worker, task),
+                x[top : top + height, left : left + width],
+                offset + top,
+                key,
+                edges,
+                sums[task // parts - first, left : left + width],
+                scratch[worker],
+            )
+
+
+def _edges(size: int, nonzeros: int) -> Array:
+    return np.arange(nonzeros + 1) * size // nonzeros
+
+
+def count_sketch(
+    arithmetic: KernelArithmetic, x: Array, size: int, nonzeros: int, key: int, offset: int
+) -> Array:
+    """Return ``S[:, offset:offset + m] @ x``."""
+    m, n = x.shape
+    line = sizes.CACHE_LINE // x.itemsize
+    padded_n = sizes.ceil_div(n, line) * line
+    width = min(padded_n, sizes.SKETCH_ROW_BYTES // x.itemsize)
+    # Every chunk has a sketch of its own to clear and add, so it takes many times s rows.
+    height = sizes.ceil_div(m, max(m // max(16 * size, sizes.chunk_rows(m, x.itemsize)), 1))
+    flops = m * n * nonzeros * sizes.COPY_FLOPS
+    chunk_bytes, parts = size * padded_n * x.itemsize, sizes.ceil_div(n, width)
+    plan = Plan(arithmetic, sizes.ceil_div(m, height), flops, chunk_bytes, parts)
+    slots = column_major(x.dtype, slots_needed(plan), padded_n, size)
+    scratch = column_major(x.dtype, plan.workers, width, sizes.panel_rows(x.itemsize))
+    arguments = height, x, offset, key, _edges(size, nonzeros), scratch
+    return tree_sum(plan, _sketch_chunks, slots, *arguments)[:n].T
+
+
+@kernel
+def _write_columns(s: Array, offset: int, key: int, edges: Array) -> None:
+    nonzeros = len(edges) - 1
+    for column in range(s.shape[1]):
+        for band in range(nonzeros):
+            row, negative = _draw(key, offset + column, band, edges)
+            s[row, column] = (1 - 2 * negative) / math.sqrt(nonzeros)
+
+
+def count_sketch_columns(size: int, nonzeros: int, key: int, offset: int, count: int) -> Array:
+    """Return ``S[:, offset:offset + count]`` as a dense float64 matrix."""
+    s = np.zeros((size, count))
+    _write_columns(s, offset, key, _edges(size, nonzeros))
+    return s

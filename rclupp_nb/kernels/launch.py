@@ -1,0 +1,61 @@
+"""Dealing chunks of work to threads, in waves short enough for Ctrl-C."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic
+from rclupp_nb.runtime import sizes, threads
+from rclupp_nb.runtime.jit import kernel
+
+# Random streams follow the launches, so simulated waves are sized for a fixed number of workers.
+_SIMULATED_WORKERS = 8
+
+
+@kernel
+def share(worker: int, workers: int, first: int, last: int) -> tuple[int, int]:
+    """Return the run of chunks, out of `first` to `last`, that belongs to a worker."""
+    count = last - first
+    return first + count * worker // workers, first + count * (worker + 1) // workers
+
+
+class Plan:
+    """How many workers take `chunks` chunks, `flops` in all, and how many chunks at a time.
+
+    `wave` is a power of two, so that each wave's partial sums of `chunk_bytes` each form a
+    subtree of the one fixed summation tree. A driver may cut each chunk into `parts` tasks.
+    """
+
+    def __init__(
+        self,
+        arithmetic: KernelArithmetic,
+        chunks: int,
+        flops: float,
+        chunk_bytes: int = 0,
+        parts: int = 1,
+    ) -> None:
+        self.arithmetic, self.chunks = arithmetic, chunks
+        slowdown = arithmetic.slowdown
+        work = max(flops * slowdown, 1)
+        self.parts = parts
+        alone = chunks * parts < 2 or work < sizes.PARALLEL_FLOPS or arithmetic.is_sequential
+        self.workers = 1 if alone else min(threads.available(), chunks * parts)
+        each = min(sizes.WAVE_FLOPS * chunks / work, sizes.WAVE_BYTES / max(chunk_bytes, 1))
+        planned = self.workers if slowdown == 1 else _SIMULATED_WORKERS
+        at_once = sizes.ceil_div(planned * max(int(min(each, chunks)), 1), parts)
+        self.wave = 1 << (at_once - 1).bit_length()
+
+    def waves(self) -> Iterator[tuple[int, int]]:
+        """Yield the range of chunks of each wave."""
+        for first in range(0, self.chunks, self.wave):
+            yield first, min(first + self.wave, self.chunks)
+
+    def launch(self, driver: Callable[..., None], first: int, last: int, *arguments: Any) -> None:
+        """Call ``driver(workers, first, last, arithmetic, *arguments)``."""
+        self.arithmetic.begin_launch()
+        workers = min(self.workers, (last - first) * self.parts)
+        threads.run(driver, workers, first, last, self.arithmetic, *arguments)
+
+    def run(self, driver: Callable[..., None], *arguments: Any) -> None:
+        """Launch every wave."""
+        for first, last in self.waves():
+            self.launch(driver, first, last, *arguments)

@@ -1,0 +1,156 @@
+"""LU with partial pivoting of a tall matrix.
+
+This is Toledo's recursive LU, unrolled into one step a column. Before column j is searched for
+its pivot, the w columns to its left are taken out of the w columns that it begins, where w is
+the largest power of two in j. A full-width block is taken out of all later columns.
+"""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic, div, fms, for_chunk
+from rclupp_nb.arithmetic.vectors import (
+    entry,
+    largest_magnitude,
+    load_strip,
+    panel_rows,
+    set_entry,
+    store,
+    strip_rows,
+)
+from rclupp_nb.arrays import Array
+from rclupp_nb.errors import BreakdownError
+from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.panel import column_major, fill_below_diagonal, padded_rows, upper_triangle
+from rclupp_nb.kernels.product import subtract_product
+from rclupp_nb.kernels.sweep import sweep
+from rclupp_nb.runtime import sizes
+from rclupp_nb.runtime.jit import driver, helper, kernel
+from rclupp_nb.runtime.sizes import LU_COLUMNS
+
+
+@helper
+def _block(j: int, n: int) -> tuple[int, int]:
+    """Return `left` and `right`: step j takes columns ``left:j`` out of columns ``j:right``."""
+    width = min(j & -j, LU_COLUMNS)
+    return j - width, n if width == LU_COLUMNS else min(j + width, n)
+
+
+@kernel
+def _solve_upper_block(arithmetic: KernelArithmetic, a: Array, j: int) -> None:
+    """Finish the rows of U that step j multiplies by."""
+    left, right = _block(j, a.shape[1])
+    for column in range(j, right):
+        for k in range(left, j):
+            known = entry(a, k, column)
+            for i in range(k + 1, j):
+                set_entry(a, i, column, fms(arithmetic, entry(a, i, k), known, entry(a, i, column)))
+
+
+@kernel
+def _eliminate(arithmetic: KernelArithmetic, a: Array, j: int, top: int, bottom: int) -> int:
+    """Do step j on rows `top` to `bottom`, and return the row of their best pivot."""
+    n = a.shape[1]
+    left, right = _block(j, n)
+    best, best_row = 0.0, top
+    for row in range(top, bottom, panel_rows(a)):
+        end = min(row + panel_rows(a), bottom)
+        if j > 0:
+            pivot = a[j - 1, j - 1]
+            for i in range(row, end, strip_rows(a)):
+                store(a, i, j - 1, div(arithmetic, load_strip(a, i, j - 1), pivot))
+        if j < n:
+            subtract_product(arithmetic, a[row:, j:], a[row:, left:], a[left:j, j:right], end - row)
+            for i in range(row, end, strip_rows(a)):
+                largest = largest_magnitude(load_strip(a, i, j))
+                if largest > best:
+                    best, best_row = largest, i
+                    while abs(a[best_row, j]) != largest:
+                        best_row += 1
+    return best_row
+
+
+@driver
+def _eliminate_chunks(
+    workers: int,
+    first: int,
+    last: int,
+    arithmetic: KernelArithmetic,
+    a: Array,
+    m: int,
+    j: int,
+    height: int,
+    best_rows: Array,
+) -> None:
+    for worker in prange(workers):
+        start, stop = share(worker, workers, first, last)
+        for chunk in range(start, stop):
+            top = j + chunk * height
+            own = for_chunk(arithmetic, worker, chunk)
+            best_rows[chunk] = _eliminate(own, a, j, top, min(top + height, m))
+
+
+@kernel
+def _take_pivot(a: Array, order: Array, j: int, row: int) -> bool:
+    """Swap `row` into row j, and say whether its pivot can be divided by."""
+    order[j], order[row] = order[row], order[j]
+    for column in range(a.shape[1]):
+        a[j, column], a[row, column] = a[row, column], a[j, column]
+    return bool(0 < abs(a[j, j]) < math.inf)
+
+
+@kernel
+def _serial_steps(
+    arithmetic: KernelArithmetic, a: Array, order: Array, first: int, last: int
+) -> int:
+    """Do steps `first` to `last`; return the first whose pivot fails, or -1."""
+    for j in range(first, last):
+        _solve_upper_block(arithmetic, a, j)
+        row = _eliminate(arithmetic, a, j, j, len(order))
+        if j < a.shape[1] and not _take_pivot(a, order, j, row):
+            return j
+    return -1
+
+
+def _parallel_step(arithmetic: KernelArithmetic, a: Array, order: Array, j: int) -> int:
+    m, n = len(order), a.shape[1]
+    height = sizes.chunk_rows(m, a.itemsize)
+    best_rows = np.empty(sizes.ceil_div(m - j, height), np.int64)
+    left, right = _block.py_func(j, n)  # type: ignore[attr-defined]
+    flops = (m - j) * (2 * (j - left) + sizes.COPY_FLOPS) * max(right - j, 1)
+    _solve_upper_block(arithmetic, a, j)
+    Plan(arithmetic, len(best_rows), flops).run(_eliminate_chunks, a, m, j, height, best_rows)
+    if j < n and not _take_pivot(a, order, j, best_rows[np.argmax(np.abs(a[best_rows, j]))]):
+        return j
+    return -1
+
+
+def lu(arithmetic: KernelArithmetic, x: Array) -> tuple[Array, Array, Array]:
+    """Return L, U and the row order, with ``x[order] = L @ U``, for m ≥ n."""
+    m, n = x.shape
+    a = column_major(x.dtype, 1, padded_rows(x.dtype, m), n)[0]
+    sweep(arithmetic, x, out=a)
+    a[m:] = arithmetic.padding
+    order = np.arange(m)
+
+    # Every step of a tall matrix is worth the threads; of a small one, the widest steps at most.
+    is_tall = m * sizes.COPY_FLOPS >= sizes.PARALLEL_FLOPS
+    is_tiny = m * n * LU_COLUMNS < sizes.PARALLEL_FLOPS
+    group = 1 if is_tall else n + 1 if is_tiny else LU_COLUMNS
+    for j in range(0, n + 1, group):
+        failed = -1 if is_tiny else _parallel_step(arithmetic, a, order, j)
+        if failed < 0:
+            failed = _serial_steps(arithmetic, a, order, j + (not is_tiny), min(j + group, n + 1))
+        if failed >= 0:
+            raise BreakdownError(
+                f"LU pivot {failed} is {a[failed, failed]:.3g}: the matrix is rank-deficient in "
+                "this precision, or out of its range",
+                failed,
+            )
+
+    upper = upper_triangle(a[:n])
+    fill_below_diagonal(a[:n].T, x.dtype.type(0))
+    np.fill_diagonal(a[:n], 1)
+    return a[:m], upper, order

@@ -1,0 +1,146 @@
+"""The layout that kernels compute in, and the copies into and out of it.
+
+Kernels work on column-major matrices, so that vectors run along rows. Below its last row such
+a matrix has padding, up to a whole strip, which lets every loop take whole strips.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic
+from rclupp_nb.arithmetic.vectors import address, entry, set_entry, lanes, load, store, strip_rows, transpose_square
+from rclupp_nb.arrays import Array
+from rclupp_nb.runtime import sizes
+from rclupp_nb.runtime.jit import helper, kernel
+
+# Finding an array's address takes longer than aligned access saves on one this small.
+_TOO_SMALL_TO_ALIGN = 2048
+
+
+def aligned(dtype: np.dtype, *shape: int) -> Array:
+    """Return an uninitialised C-ordered array that starts on a cache line."""
+    size = math.prod(shape)
+    if size < _TOO_SMALL_TO_ALIGN:
+        return np.empty(shape, dtype)
+    buffer = np.empty(size + sizes.CACHE_LINE // dtype.itemsize, dtype)
+    start = -buffer.ctypes.data % sizes.CACHE_LINE // dtype.itemsize
+    return buffer[start : start + size].reshape(shape)
+
+
+def column_major(dtype: np.dtype, count: int, rows: int, columns: int) -> Array:
+    """Return `count` uninitialised column-major matrices of this shape."""
+    return aligned(dtype, count, columns, rows).transpose(0, 2, 1)
+
+
+def padded_rows(dtype: np.dtype, rows: int) -> int:
+    """Return a height at which a strip may start on any of `rows` rows.
+
+    It is an odd number of cache lines, so that a row's entries do not evict each other.
+    """
+    line = sizes.CACHE_LINE // dtype.itemsize
+    return line * (sizes.ceil_div(rows + sizes.strip_rows(dtype.itemsize), line) | 1)
+
+
+def padded(arithmetic: KernelArithmetic, x: Array) -> Array:
+    """Return a padded column-major copy of `x`."""
+    m, n = x.shape
+    copy = column_major(x.dtype, 1, padded_rows(x.dtype, m), n)[0]
+    pack(arithmetic, x, copy)
+    return copy
+
+
+@helper
+def fill(a: Array, value: Any) -> None:
+    """Set every entry of a column-major matrix."""
+    for j in range(a.shape[1]):
+        for i in range(a.shape[0]):
+            set_entry(a, i, j, value)
+
+
+@helper
+def _copy_columns(source: Array, target: Array, rows: int, columns: int) -> None:
+    width = lanes(source)
+    for j in range(columns):
+        for i in range(0, rows - width, width):
+            store(target, i, j, load(source, i, j))
+        store(target, rows - width, j, load(source, rows - width, j))
+
+
+@helper
+def _copy_transposed(source: Array, target: Array, rows: int, columns: int) -> None:
+    width = lanes(source)
+    # The last square in each direction overlaps its neighbour rather than being ragged.
+    if columns <= rows:
+        for i in range(0, rows, width):
+            for j in range(0, columns, width):
+                transpose_square(source, min(i, rows - width), min(j, columns - width), target)
+    else:
+        for j in range(0, columns, width):
+            for i in range(0, rows, width):
+                transpose_square(source, min(i, rows - width), min(j, columns - width), target)
+
+
+@kernel
+def copy_block(source: Array, target: Array, rows: int, columns: int) -> None:
+    """Copy the leading block of one matrix to another, whatever their layouts."""
+    size, width = source.itemsize, lanes(source)
+    if source.strides[0] != size:
+        source, target, rows, columns = source.T, target.T, columns, rows
+    if source.strides[0] == size and rows >= width and target.strides[0] == size:
+        _copy_columns(source, target, rows, columns)
+    elif source.strides[0] == size and min(rows, columns) >= width and target.strides[1] == size:
+        _copy_transposed(source, target.T, rows, columns)
+    else:
+        for j in range(columns):
+            for i in range(rows):
+                set_entry(target, i, j, entry(source, i, j))
+
+
+@kernel
+def pack(arithmetic: KernelArithmetic, source: Array, target: Array) -> None:
+    """Copy `source` into the column-major `target`, and pad below it."""
+    rows, columns = source.shape
+    copy_block(source, target, rows, columns)
+    fill(target[rows : rows + strip_rows(target), :columns], arithmetic.padding)
+
+
+@helper
+def location(x: Array, top: int) -> tuple[int, int]:
+    """Return where the panel of `x` at row `top` lies, as ``(address, column stride)``.
+
+    A row-major panel is described as the column-major one that covers the same memory.
+    """
+    column_major = x.strides[0] == x.itemsize
+    return address(x) + top * x.strides[0], x.strides[1] if column_major else sizes.PANEL_BYTES
+
+
+@kernel
+def fill_below_diagonal(a: Array, value: Any) -> None:
+    """Set every entry below the diagonal."""
+    for j in range(a.shape[1]):
+        for i in range(j + 1, a.shape[0]):
+            set_entry(a, i, j, value)
+
+
+def upper_triangle(a: Array) -> Array:
+    """Return a column-major copy of `a` with zeros below the diagonal."""
+    copy = np.empty(a.shape, a.dtype, order="F")
+    copy_block(a, copy, *a.shape)
+    fill_below_diagonal(copy, a.dtype.type(0))
+    return copy
+
+
+@kernel
+def _mirror(a: Array) -> None:
+    for j in range(len(a)):
+        for i in range(j):
+            set_entry(a, j, i, entry(a, i, j))
+
+
+def symmetric(a: Array) -> Array:
+    """Return the symmetric matrix that has the upper triangle of `a`."""
+    copy = np.array(a, order="F")
+    _mirror(copy)
+    return copy

@@ -1,0 +1,64 @@
+"""Householder QR with column pivoting (Businger and Golub), for a small matrix."""
+
+import math
+
+import numpy as np
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic
+from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.householder import new_work, safe_square
+from rclupp_nb.kernels.panel import padded
+from rclupp_nb.kernels.reflectors import make_reflector, reflect, sum_of_squares
+from rclupp_nb.runtime.jit import kernel
+
+
+@kernel
+def _pivoted_step(
+    arithmetic: KernelArithmetic,
+    a: Array,
+    rows: int,
+    j: int,
+    exponents: Array,
+    noise: float,
+    order: Array,
+    taus: Array,
+    r: Array,
+    safe: float,
+    work: Array,
+) -> None:
+    # Norms are recomputed, not downdated: downdating can pick the wrong column.
+    best, pivot = (-(2**62), 0.0), j
+    for k in range(j, a.shape[1]):
+        norm = math.sqrt(sum_of_squares(arithmetic, a[j:, k:], rows - j, work) * 1.0)
+        fraction, exponent = math.frexp(norm)
+        size = (exponent + exponents[order[k]], fraction)
+        if norm > noise and size > best:
+            best, pivot = size, k
+    order[j], order[pivot] = order[pivot], order[j]
+    for i in range(rows):
+        a[i, j], a[i, pivot] = a[i, pivot], a[i, j]
+    for i in range(j):
+        r[i, j] = a[i, j]
+    taus[0, j], r[j, j] = make_reflector(arithmetic, a[j:, j:], rows - j, safe, work)
+    reflect(arithmetic, a[j:, j:], taus[:, j : j + 1], a[j:, j + 1 :], rows - j, False, work)
+
+
+def pivoted_qr(arithmetic: KernelArithmetic, x: Array, exponents: Array, noise: float = 0.0) -> tuple[Array, Array, Array]:
+    """Return Q, R and `order` with ``x[:, order] = Q @ R`` and a non-negative diagonal.
+
+    Pivots are chosen as if column j were multiplied by ``2**exponents[j]``, and a column whose
+    remaining norm is at most `noise` is passed over while there is another.
+    """
+    m, n = x.shape
+    count = min(m, n)
+    a, q = padded(arithmetic, x), padded(arithmetic, np.eye(m, count, dtype=x.dtype))
+    order, taus, r = np.arange(n), np.empty((1, count), x.dtype), np.zeros((count, n), x.dtype)
+    safe, work = safe_square(arithmetic), new_work(arithmetic, 1)[0]
+    exponents = exponents.astype(np.int64)
+    for j in range(count):
+        _pivoted_step(arithmetic, a, m, j, exponents, noise, order, taus, r, safe, work)
+    r[:, count:] = a[:count, count:]
+    for j in reversed(range(count)):
+        reflect(arithmetic, a[j:, j:], taus[:, j : j + 1], q[j:, j:], m - j, True, work)
+    signs = np.where(r.diagonal() < 0, -1, 1).astype(x.dtype)
+    return q[:m] * signs, np.triu(r * signs[:, None]), order

@@ -1,0 +1,81 @@
+"""Matrix products: ``C -= A B``, on which the factorizations are built, and the triangular one."""
+
+import numpy as np
+from numba import prange
+from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
+from rclupp_nb.arithmetic.operations import KernelArithmetic, fms, for_chunk
+from rclupp_nb.arithmetic.vectors import entry, load_strip, panel_rows, store, strip_rows
+from rclupp_nb.arrays import Array
+from rclupp_nb.runtime.jit import helper, kernel, driver
+from rclupp_nb.runtime.sizes import CACHED_COLUMNS, TILE_COLUMNS, FACTOR_COLUMNS, ceil_div
+
+
+@helper
+def subtract_product(arithmetic: KernelArithmetic, c: Array, a: Array, b: Array, rows: int) -> None:
+    """Compute ``c[:rows] -= a[:rows] @ b``, each entry's terms in order.
+
+    `c` and `a` are padded and column-major; `b`, in any layout, gives the other two sizes.
+    """
+    depth, columns = b.shape
+    tiled = columns - columns % TILE_COLUMNS
+    for top in range(0, rows, panel_rows(c)):
+        bottom = min(top + panel_rows(c), rows)
+        for first in range(0, depth, CACHED_COLUMNS):
+            last = min(first + CACHED_COLUMNS, depth)
+            for j in range(0, tiled, TILE_COLUMNS):
+                for i in range(top, bottom, strip_rows(c)):
+                    c0, c1 = load_strip(c, i, j), load_strip(c, i, j + 1)
+                    c2, c3 = load_strip(c, i, j + 2), load_strip(c, i, j + 3)
+                    for k in range(first, last):
+                        strip = load_strip(a, i, k)
+                        c0 = fms(arithmetic, strip, entry(b, k, j), c0)
+                        c1 = fms(arithmetic, strip, entry(b, k, j + 1), c1)
+                        c2 = fms(arithmetic, strip, entry(b, k, j + 2), c2)
+                        c3 = fms(arithmetic, strip, entry(b, k, j + 3), c3)
+                    store(c, i, j, c0)
+                    store(c, i, j + 1, c1)
+                    store(c, i, j + 2, c2)
+                    store(c, i, j + 3, c3)
+            for j in range(tiled, columns):
+                for i in range(top, bottom, strip_rows(c)):
+                    c0 = load_strip(c, i, j)
+                    for k in range(first, last):
+                        c0 = fms(arithmetic, load_strip(a, i, k), entry(b, k, j), c0)
+                    store(c, i, j, c0)
+
+
+@kernel
+def _multiply_columns(
+    worker: int, first: int, last: int, shared: KernelArithmetic, c: Array, a: Array, b: Array
+) -> None:
+    n = b.shape[0]
+    groups = (n + FACTOR_COLUMNS - 1) // FACTOR_COLUMNS
+    for chunk in range(first, last):
+        arithmetic = for_chunk(shared, worker, chunk)
+        # Short and long columns alternate, so that equal shares are equal work.
+        left = FACTOR_COLUMNS * (groups - 1 - chunk // 2 if chunk % 2 else chunk // 2)
+        right = min(left + FACTOR_COLUMNS, n)
+        for top in range(0, right, panel_rows(c)):
+            rows = min(panel_rows(c), right - top)
+            subtract_product(arithmetic, c[top:, left:], a[top:, top:], b[top:right, left:right], rows)
+
+
+@driver
+def _multiply(
+    workers: int, first: int, last: int, arithmetic: KernelArithmetic, c: Array, a: Array, b: Array
+) -> None:
+    for worker in prange(workers):
+        start, stop = share(worker, workers, first, last)
+        _multiply_columns(worker, start, stop, arithmetic, c, a, b)
+
+
+def triangular_product(arithmetic: KernelArithmetic, a: Array, b: Array) -> Array:
+    """Return the product of the upper triangles of two square matrices."""
+    n = len(a)
+    left, right, product = (padded(arithmetic, x) for x in (a, -b, np.zeros_like(a)))
+    for matrix in (left, right, product):
+        fill_below_diagonal(matrix[:n], arithmetic.padding)
+    plan = Plan(arithmetic, ceil_div(n, FACTOR_COLUMNS), n**3 / 3)
+    plan.run(_multiply, product, left, right[:n])
+    return upper_triangle(product[:n])

@@ -1,0 +1,72 @@
+"""Summing the chunks' partial results in one fixed binary tree."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import prange
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic, add, for_chunk
+from rclupp_nb.arithmetic.vectors import entry, set_entry
+from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.runtime.jit import driver, kernel
+from rclupp_nb.runtime.sizes import COPY_FLOPS, FACTOR_COLUMNS, ceil_div
+
+
+@kernel
+def _fold_columns(
+    worker: int, first: int, last: int, shared: KernelArithmetic, terms: Array, upper: bool
+) -> None:
+    count, height, width = terms.shape
+    for group in range(first, last):
+        arithmetic = for_chunk(shared, worker, group)
+        gap = 1
+        while gap < count:
+            for left in range(0, count - gap, 2 * gap):
+                total, term = terms[left], terms[left + gap]
+                for j in range(group * FACTOR_COLUMNS, min((group + 1) * FACTOR_COLUMNS, width)):
+                    for i in range(min(j + 1, height) if upper else height):
+                        set_entry(total, i, j, add(arithmetic, entry(total, i, j), entry(term, i, j)))
+            gap *= 2
+
+
+@driver
+def _fold(
+    workers: int, first: int, last: int, arithmetic: KernelArithmetic, terms: Array, upper: bool
+) -> None:
+    for worker in prange(workers):
+        start, stop = share(worker, workers, first, last)
+        _fold_columns(worker, start, stop, arithmetic, terms, upper)
+
+
+def fold(arithmetic: KernelArithmetic, terms: Array, upper: bool = False) -> None:
+    """Add a stack of matrices, or their upper triangles, pairwise into the first."""
+    if len(terms) > 1 and terms.size:
+        plan = Plan(arithmetic, ceil_div(terms.shape[2], FACTOR_COLUMNS), COPY_FLOPS * terms.size)
+        plan.run(_fold, terms, upper)
+
+
+def slots_needed(plan: Plan) -> int:
+    """Return the length of the stack that `tree_sum` needs for a plan."""
+    return min(plan.wave, plan.chunks) + ((plan.chunks - 1) // plan.wave).bit_length()
+
+
+def tree_sum(
+    plan: Plan, chunk_driver: Callable[..., None], slots: Array, *arguments: Any, upper: bool = False
+) -> Array:
+    """Return the sum over all chunks, as ``slots[0]``.
+
+    The driver gets free slots before `arguments`, and writes chunk c into slot ``c - first``.
+    Finished subtrees wait at the bottom of `slots`, like the digits of a binary counter.
+    """
+    waiting = 0
+    for wave, (first, last) in enumerate(plan.waves(), start=1):
+        free = slots[waiting : waiting + last - first]
+        plan.launch(chunk_driver, first, last, free, *arguments)
+        fold(plan.arithmetic, free, upper)
+        waiting += 1
+        while waiting > (1 if last == plan.chunks else wave.bit_count()):
+            fold(plan.arithmetic, slots[waiting - 2 : waiting], upper)
+            waiting -= 1
+    total: Array = slots[0]
+    return total

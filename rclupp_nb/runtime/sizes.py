@@ -1,0 +1,77 @@
+"""The table of block sizes.
+
+Everything that fixes the order of a sum depends on the matrix's shape and the vector width
+alone, never on the number of threads.
+"""
+
+import llvmlite.binding as llvm
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
+
+_FEATURES = set(
+    (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+)
+_IS_X86 = llvm.get_process_triple().startswith("x86")
+
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
+HAS_FMA = "+fma" in _FEATURES or not _IS_X86
+CACHE_LINE = 64
+
+# A register tile is a strip of three vectors of rows by four columns: 12 of 16 registers.
+STRIP_VECTORS = 3
+TILE_COLUMNS = 4
+# One column of a panel: 240 rows of float64, a whole number of strips at every vector width.
+PANEL_BYTES = 1920
+# Columns of a panel that stay in the second-level cache together.
+CACHED_COLUMNS = 120
+# Reflectors applied together, and columns of a Cholesky factor finished together.
+FACTOR_COLUMNS = 16
+# The widest block of the recursive LU, a power of two.
+LU_COLUMNS = 32
+# Bytes of a row of X that the sparse sketch takes at a time.
+SKETCH_ROW_BYTES = 512
+# Columns that one block of reflectors is applied to at a time, a whole number of strips.
+REFLECTED_COLUMNS = 48
+
+# Columns in a task of a small factorization.
+GROUP_COLUMNS = 24
+# Rows in a task of a small factorization, a whole number of strips.
+SMALL_CHUNK_ROWS = 48
+# A chunk sums its panels in sequence, so few of them keep the rounding error of a sum small.
+MOST_PANELS_IN_CHUNK = 16
+# Chunks are made no longer than it takes to have work for this many cores.
+ENOUGH_CHUNKS = 64
+# Moving an entry through memory takes about as long as this many operations in a tile.
+COPY_FLOPS = 16
+# Below this much work, waking the other threads costs more than it saves.
+PARALLEL_FLOPS = 1_000_000
+# Work for each thread between two returns to Python, where Ctrl-C is noticed.
+WAVE_FLOPS = 4_000_000_000
+# Partial sums that a thread may hold at a time.
+WAVE_BYTES = 1 << 20
+
+
+def ceil_div(count: int, size: int) -> int:
+    """Return how many groups of `size` hold `count` things."""
+    return -(-count // size)
+
+
+def panel_rows(itemsize: int) -> int:
+    """Return the number of rows in a panel."""
+    return PANEL_BYTES // itemsize
+
+
+def strip_rows(itemsize: int) -> int:
+    """Return the number of rows in a register tile."""
+    return STRIP_VECTORS * VECTOR_BYTES // itemsize
+
+
+def chunk_rows(m: int, itemsize: int) -> int:
+    """Return the number of rows, a whole number of panels, that make one task."""
+    panel = panel_rows(itemsize)
+    return panel * min(max(m // (panel * ENOUGH_CHUNKS), 1), MOST_PANELS_IN_CHUNK)
+
+
+def leaf_rows(n: int) -> int:
+    """Return the height of a leaf of the Householder tree, a multiple of n."""
+    return n * max(12, 1024 // n)

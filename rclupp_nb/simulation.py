@@ -1,0 +1,109 @@
+"""`Arithmetic`: the user's description of a simulated arithmetic."""
+
+import numbers
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from rclupp_nb.arithmetic.formats import FORMATS, Format
+from rclupp_nb.arithmetic.simulated import Simulated, simulated
+from rclupp_nb.arithmetic.state import ROUNDINGS
+from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.conversion import rounded
+from rclupp_nb.validation import (
+    Seed,
+    as_generator,
+    as_real_array,
+    draw_key,
+    require_choice,
+    require_flag,
+)
+
+
+def _as_format(format: Any) -> Format:
+    if isinstance(format, Format):
+        return format
+    if isinstance(format, numbers.Integral):
+        return Format(int(format))
+    if isinstance(format, tuple) and len(format) == 3:
+        return Format(*format)
+    require_choice(format, FORMATS, "format (a name, a precision or (precision, emin, emax))")
+    return FORMATS[format]
+
+
+class Arithmetic:
+    """A simulated floating-point arithmetic, to pass as ``arithmetic=``.
+
+    Every addition, multiplication, fused multiply-add, division and square root is rounded
+    once from its exact result. Operands are first rounded to the format, and results come
+    back as float64 arrays that hold numbers of the format.
+
+    Parameters
+    ----------
+    format : str, int, tuple or Format
+        "fp64", "fp32", "tf32", "fp16", "bf16", "e4m3" or "e5m2"; or a precision of up to 26
+        bits, with float64's exponents; or ``(precision, emin, emax)``.
+    rounding : str
+        "nearest" (ties to even), "nearest_away", "up", "down", "zero", "odd" or "stochastic".
+    subnormals : bool
+        False flushes to zero each result that is still subnormal after rounding.
+    fused : bool
+        False rounds the product and the sum of a multiply-add separately.
+    rng : optional
+        Seeds stochastic rounding. Like a generator, the object moves on with each use: build
+        a new one from the same seed to repeat a run.
+
+    Examples
+    --------
+    >>> Arithmetic("fp16").round([0.1, 1e5])
+    array([0.09997559,        inf])
+    >>> from rclupp_nb import gallery, rclupp
+    >>> X = gallery.svd(500, 8, kappa=100)
+    >>> Q, R = rclupp(X, arithmetic={"sketch": Arithmetic("bf16", "stochastic", rng=1)}, rng=0)
+    """
+
+    def __init__(
+        self,
+        format: str | int | tuple[int, int, int] | Format,
+        rounding: str = "nearest",
+        *,
+        subnormals: bool = True,
+        fused: bool = True,
+        rng: Seed = None,
+    ) -> None:
+        self.format = _as_format(format)
+        require_choice(rounding, ROUNDINGS, "rounding")
+        require_flag(subnormals, "subnormals")
+        require_flag(fused, "fused")
+        self.rounding, self.subnormals, self.fused = rounding, bool(subnormals), bool(fused)
+        self._generator = as_generator(rng)
+
+    def __repr__(self) -> str:
+        format = self.format.name or (self.format.precision, self.format.emin, self.format.emax)
+        off = "".join(f", {name}=False" for name in ("subnormals", "fused") if not getattr(self, name))
+        return f"Arithmetic({format!r}, {self.rounding!r}{off})"
+
+    @property
+    def unit_roundoff(self) -> float:
+        """The bound on one operation's relative error: twice the format's, unless to nearest."""
+        return self.format.unit_roundoff * (1 if self.rounding.startswith("nearest") else 2)
+
+    def round(self, array: ArrayLike) -> Array:
+        """Return a float64 copy of an array of any shape, rounded to the format.
+
+        Examples
+        --------
+        >>> Arithmetic("e4m3", "zero").round([1.99, 1000.0])
+        array([  1.875, 448.   ])
+        """
+        return rounded(self._start(), as_real_array(array, "array"))
+
+    def _start(self) -> Simulated:
+        """Return the kernels' form of this arithmetic, with a new random stream."""
+        key = draw_key(self._generator)
+        return simulated(self.format, self.rounding, self.subnormals, self.fused, key)
+
+
+def as_arithmetic(arithmetic: Any) -> Arithmetic | None:
+    """Return the `Arithmetic` that a format's name stands for; None means native."""
+    return arithmetic if arithmetic is None or isinstance(arithmetic, Arithmetic) else Arithmetic(arithmetic)

@@ -1,0 +1,128 @@
+"""Turning what users pass into what kernels take, or saying why that cannot be done."""
+
+import numbers
+import sys
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.peaks import column_peaks
+
+Seed = Any  # whatever numpy.random.default_rng takes
+
+_FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+
+
+def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
+    """Return float64 or float32, whichever data of this type is computed in."""
+    if dtype.kind in "biu":
+        return _FLOAT64
+    if dtype.kind == "f" and dtype.itemsize <= 8:
+        return _FLOAT64 if dtype.itemsize == 8 else _FLOAT32
+    remedy = {
+        "c": "complex matrices are not supported; numpy.linalg handles them",
+        "f": "long double would lose digits silently; convert it with .astype(numpy.float64)",
+    }.get(dtype.kind, "convert it to real numbers first, for example with .astype(float)")
+    raise TypeError(f"{name} has dtype {dtype}: {remedy}")
+
+
+def _is_instance(data: Any, module: str, name: str) -> bool:
+    """Test for another library's class without importing that library."""
+    return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
+
+
+def _unwrap(data: Any, name: str) -> Array:
+    if getattr(data, "__dask_graph__", lambda: None)() is not None:
+        raise TypeError(
+            f"{name} is a Dask collection, which this function would load whole: use "
+            f"rclupp_nb.distributed, or pass {name}.compute()"
+        )
+    if _is_instance(data, "numpy.ma", "MaskedArray") and np.ma.is_masked(data):
+        raise ValueError(f"{name} has masked entries: drop their rows, or use {name}.filled(value)")
+    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data):
+        data = data.toarray()
+    elif _is_instance(data, "pandas", "DataFrame") or _is_instance(data, "pandas", "Series"):
+        # Mixed or nullable columns would otherwise come out as objects.
+        columns = data.dtypes.items() if data.ndim == 2 else [(data.name, data.dtype)]
+        dtypes = [working_dtype(dtype, f"column {label!r} of {name}") for label, dtype in columns]
+        data = data.to_numpy(np.result_type(_FLOAT32, *set(dtypes)), na_value=np.nan)
+    return np.asarray(data)
+
+
+def as_real_array(data: Any, name: str) -> Array:
+    """Return aligned float64 or float32 data in native byte order, copying only if needed."""
+    array: Array = data if type(data) is np.ndarray else _unwrap(data, name)
+    dtype = working_dtype(array.dtype, name)
+    return array if array.dtype == dtype and array.flags.aligned else array.astype(dtype)
+
+
+def require_matrix(shape: tuple[int, ...], name: str) -> None:
+    """Refuse any shape but a matrix's."""
+    if len(shape) != 2:
+        remedy = "loop over the stacked matrices" if len(shape) > 2 else "use reshape(-1, 1) for a column"
+        raise ValueError(f"{name} must be 2-D, got shape {shape}: {remedy}")
+
+
+def as_matrix(data: Any, name: str = "X") -> Array:
+    """Return a matrix as `as_real_array` does; its entries are not looked at."""
+    array = as_real_array(data, name)
+    require_matrix(array.shape, name)
+    return array
+
+
+def require_tall(shape: tuple[int, ...], name: str = "X") -> None:
+    """Refuse a matrix with fewer rows than columns."""
+    if shape[0] < shape[1]:
+        raise ValueError(
+            f"{name} must have at least as many rows as columns, got shape {shape}: "
+            "rclupp_nb.qr takes any shape"
+        )
+
+
+def finite_peaks(x: Array, name: str = "X", offset: int = 0) -> Array:
+    """Return each column's largest magnitude, or refuse the first NaN or Inf by its position."""
+    peaks = column_peaks(x)
+    if not peaks.max(initial=0) < np.inf:
+        i, j = min((np.argmin(np.isfinite(x[:, j])), j) for j in np.flatnonzero(~np.isfinite(peaks)))
+        value = "NaN" if np.isnan(x[i, j]) else "Inf" if x[i, j] > 0 else "-Inf"
+        raise ValueError(
+            f"{name} must be finite, but holds {value} at ({offset + i}, {j}): "
+            f"drop row {offset + i} or fill in column {j}"
+        )
+    return peaks
+
+
+def require_choice(value: Any, choices: Collection[str], name: str) -> None:
+    """Refuse a value that is not one of the named choices."""
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(map(repr, choices))}")
+
+
+def require_flag(value: Any, name: str) -> None:
+    """Refuse a value that is not plainly true or false."""
+    if not (isinstance(value, int | np.bool_) and value in (0, 1)):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """Return an integer that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def as_generator(rng: Seed) -> np.random.Generator:
+    """Return ``numpy.random.default_rng(rng)``, with an error that quotes a bad seed."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"rng must be None, a non-negative integer or a NumPy generator, got {rng!r}"
+        ) from error
+
+
+def draw_key(rng: Seed) -> int:
+    """Return the key of a counter-based random stream."""
+    return int(as_generator(rng).integers(2**63))
