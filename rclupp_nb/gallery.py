@@ -52,7 +52,9 @@ def svd(m: int = 2000, n: int = 50, kappa: float = 1e12, *, rng: Seed = 0) -> Ar
     return InMemory(left, is_ours=True).times((right * np.geomspace(1, 1 / kappa, n)).T).result()
 
 
-def lower_triangular(m: int = 20000, n: int = 50, a: float = -1.0, *, diagonal: float = 1.0) -> Array:
+def lower_triangular(
+    m: int = 20000, n: int = 50, a: float = -1.0, *, diagonal: float = 1.0
+) -> Array:
     """Return the paper's stack of equal lower triangles, whose L factor is ill-conditioned.
 
     Parameters

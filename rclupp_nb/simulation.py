@@ -80,7 +80,9 @@ class Arithmetic:
 
     def __repr__(self) -> str:
         format = self.format.name or (self.format.precision, self.format.emin, self.format.emax)
-        off = "".join(f", {name}=False" for name in ("subnormals", "fused") if not getattr(self, name))
+        off = "".join(
+            f", {name}=False" for name in ("subnormals", "fused") if not getattr(self, name)
+        )
         return f"Arithmetic({format!r}, {self.rounding!r}{off})"
 
     @property
@@ -106,4 +108,8 @@ class Arithmetic:
 
 def as_arithmetic(arithmetic: Any) -> Arithmetic | None:
     """Return the `Arithmetic` that a format's name stands for; None means native."""
-    return arithmetic if arithmetic is None or isinstance(arithmetic, Arithmetic) else Arithmetic(arithmetic)
+    return (
+        arithmetic
+        if arithmetic is None or isinstance(arithmetic, Arithmetic)
+        else Arithmetic(arithmetic)
+    )

@@ -154,4 +154,4 @@ def as_sketch(sketch: Any, size: int | None, rng: Seed, shape: tuple[int, ...]) 
         sketch = DenseSketch(matrix)
     if size not in (None, sketch.size):
         raise ValueError(f"sketch_size={size} contradicts the sketch's {sketch.size} rows: omit it")
-    return sketch  # type: ignore[no-any-return]
+    return sketch

@@ -61,7 +61,11 @@ def as_real_array(data: Any, name: str) -> Array:
 def require_matrix(shape: tuple[int, ...], name: str) -> None:
     """Refuse any shape but a matrix's."""
     if len(shape) != 2:
-        remedy = "loop over the stacked matrices" if len(shape) > 2 else "use reshape(-1, 1) for a column"
+        remedy = (
+            "loop over the stacked matrices"
+            if len(shape) > 2
+            else "use reshape(-1, 1) for a column"
+        )
         raise ValueError(f"{name} must be 2-D, got shape {shape}: {remedy}")
 
 
@@ -85,7 +89,9 @@ def finite_peaks(x: Array, name: str = "X", offset: int = 0) -> Array:
     """Return each column's largest magnitude, or refuse the first NaN or Inf by its position."""
     peaks = column_peaks(x)
     if not peaks.max(initial=0) < np.inf:
-        i, j = min((np.argmin(np.isfinite(x[:, j])), j) for j in np.flatnonzero(~np.isfinite(peaks)))
+        i, j = min(
+            (np.argmin(np.isfinite(x[:, j])), j) for j in np.flatnonzero(~np.isfinite(peaks))
+        )
         value = "NaN" if np.isnan(x[i, j]) else "Inf" if x[i, j] > 0 else "-Inf"
         raise ValueError(
             f"{name} must be finite, but holds {value} at ({offset + i}, {j}): "

@@ -30,9 +30,17 @@ class QRResult(NamedTuple):
     R: Any
 
 
-def listing_arguments(method: Method, shape: tuple[int, ...], options: Mapping[str, Any]) -> tuple[Any, ...]:
+def listing_arguments(
+    method: Method, shape: tuple[int, ...], options: Mapping[str, Any]
+) -> tuple[Any, ...]:
     """Return the checked arguments of a listing that follow X."""
     require_tall(shape)
+    for option in options:
+        if option not in (*method.options, "rng"):
+            valid = ", ".join(map(repr, (*method.options, "arithmetic")))
+            raise ValueError(
+                f"{method.listing.__name__} has no option {option!r}: it takes {valid}"
+            )
     if "sketch" in method.options:
         given = options.get("sketch", "sparse"), options.get("sketch_size"), options.get("rng")
         sketch = as_sketch(*given, shape)
@@ -43,7 +51,9 @@ def listing_arguments(method: Method, shape: tuple[int, ...], options: Mapping[s
         return (sketch,)
     if "shift" in method.options:
         shift = options.get("shift")
-        if not (shift is None or (isinstance(shift, numbers.Real) and 0 <= float(shift) < math.inf)):
+        if not (
+            shift is None or (isinstance(shift, numbers.Real) and 0 <= float(shift) < math.inf)
+        ):
             raise ValueError(f"shift must be None or a finite number, not negative; got {shift!r}")
         return (None if shift is None else float(shift),)
     return ()
@@ -99,4 +109,6 @@ def factor_in_memory(name: str, data: Any, arithmetic: Any, **options: Any) -> Q
     if arithmetic is None:
         return factor(name, x, Run(x.dtype), options)
     run = StepwiseRun(x.dtype, assign(arithmetic, METHODS[name].steps))
-    return QRResult(*(part.astype(np.float64, copy=False) for part in factor(name, x, run, options)))
+    return QRResult(
+        *(part.astype(np.float64, copy=False) for part in factor(name, x, run, options))
+    )

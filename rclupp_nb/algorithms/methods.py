@@ -160,7 +160,14 @@ def householder_qr(X: ArrayLike, *, arithmetic: Any = None) -> QRResult:
 
 
 @_with_shared_sections
-def rcholeskyqr(X: ArrayLike, *, sketch: str | Sketch | ArrayLike = "sparse", sketch_size: int | None = None, rng: Seed = None, arithmetic: Any = None) -> QRResult:
+def rcholeskyqr(
+    X: ArrayLike,
+    *,
+    sketch: str | Sketch | ArrayLike = "sparse",
+    sketch_size: int | None = None,
+    rng: Seed = None,
+    arithmetic: Any = None,
+) -> QRResult:
     """Randomized CholeskyQR: Householder QR of a sketch, then CholeskyQR.
 
     Loses orthogonality once κ(X) is well beyond 1e16 in float64.
@@ -178,11 +185,20 @@ def rcholeskyqr(X: ArrayLike, *, sketch: str | Sketch | ArrayLike = "sparse", sk
     >>> orthogonality(Q) < 1e-14
     True
     """
-    return factor_in_memory("rcholeskyqr", X, arithmetic, sketch=sketch, sketch_size=sketch_size, rng=rng)
+    return factor_in_memory(
+        "rcholeskyqr", X, arithmetic, sketch=sketch, sketch_size=sketch_size, rng=rng
+    )
 
 
 @_with_shared_sections
-def rclupp(X: ArrayLike, *, sketch: str | Sketch | ArrayLike = "sparse", sketch_size: int | None = None, rng: Seed = None, arithmetic: Any = None) -> QRResult:
+def rclupp(
+    X: ArrayLike,
+    *,
+    sketch: str | Sketch | ArrayLike = "sparse",
+    sketch_size: int | None = None,
+    rng: Seed = None,
+    arithmetic: Any = None,
+) -> QRResult:
     """RCLUPP: sketch, LU, Householder QR of the L factor, then CholeskyQR2.
 
     Reaches κ(X) = 1e16 in float64.
@@ -200,11 +216,20 @@ def rclupp(X: ArrayLike, *, sketch: str | Sketch | ArrayLike = "sparse", sketch_
     >>> orthogonality(Q) < 1e-14
     True
     """
-    return factor_in_memory("rclupp", X, arithmetic, sketch=sketch, sketch_size=sketch_size, rng=rng)
+    return factor_in_memory(
+        "rclupp", X, arithmetic, sketch=sketch, sketch_size=sketch_size, rng=rng
+    )
 
 
 @_with_shared_sections
-def rcluppr(X: ArrayLike, *, sketch: str | Sketch | ArrayLike = "sparse", sketch_size: int | None = None, rng: Seed = None, arithmetic: Any = None) -> QRResult:
+def rcluppr(
+    X: ArrayLike,
+    *,
+    sketch: str | Sketch | ArrayLike = "sparse",
+    sketch_size: int | None = None,
+    rng: Seed = None,
+    arithmetic: Any = None,
+) -> QRResult:
     """RCLUPPr: LU of X, sketch of the L factor, Householder QR, then CholeskyQR2.
 
     Slower than `rclupp`; the sketch sees only the L factor, not the scaling of X.
@@ -222,4 +247,6 @@ def rcluppr(X: ArrayLike, *, sketch: str | Sketch | ArrayLike = "sparse", sketch
     >>> orthogonality(Q) < 1e-14
     True
     """
-    return factor_in_memory("rcluppr", X, arithmetic, sketch=sketch, sketch_size=sketch_size, rng=rng)
+    return factor_in_memory(
+        "rcluppr", X, arithmetic, sketch=sketch, sketch_size=sketch_size, rng=rng
+    )

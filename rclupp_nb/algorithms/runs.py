@@ -98,28 +98,36 @@ class StepwiseRun(Run):
         return (self.choices[name] or self.native).format
 
     def perform(self, name: str, step: Callable[..., Any], operands: Sequence[Any]) -> Any:
-        choice = self.choices[name]
-        arithmetic = self.native if choice is None else choice._start()
-        converted = [_convert(arithmetic, operand) for operand in operands]
+        arithmetic = start(self.choices[name], self.native.dtype)
+        converted = [convert(arithmetic, operand) for operand in operands]
         return self.execute(name, step, arithmetic, converted)
 
     def execute(
         self, name: str, step: Callable[..., Any], arithmetic: KernelArithmetic, operands: list[Any]
     ) -> Any:
         """Return the finished result of a step on its rounded operands."""
-        result = step(arithmetic, *operands)
-        for part in result if isinstance(result, tuple) else [result]:
-            if isinstance(part, InMemory):
-                in_range(part.result(), "the result")
-        return result
+        return finish(step(arithmetic, *operands))
 
 
-def _convert(arithmetic: KernelArithmetic, operand: Any) -> Any:
+def finish(result: Result) -> Result:
+    """Do the work that a step has left pending, and check that it stayed in range."""
+    for part in result if isinstance(result, tuple) else [result]:
+        if isinstance(part, InMemory):
+            in_range(part.result(), "the result")
+    return result
+
+
+def start(choice: Arithmetic | None, dtype: np.dtype[Any]) -> KernelArithmetic:
+    """Return the kernels' arithmetic for one step."""
+    return native(dtype) if choice is None else choice._start()
+
+
+def convert(arithmetic: KernelArithmetic, operand: Any) -> Any:
     """Return a matrix operand as the kernels of `arithmetic` take it."""
     if isinstance(operand, InMemory):
         x = operand.result()
         is_ready = _numbers(operand.arithmetic) == _numbers(arithmetic)
-        return InMemory(x if is_ready else _convert(arithmetic, x), arithmetic=arithmetic)
+        return InMemory(x if is_ready else convert(arithmetic, x), arithmetic=arithmetic)
     if not isinstance(operand, np.ndarray):
         return operand
     if isinstance(arithmetic, Simulated):

@@ -17,7 +17,9 @@ def scaled(x: float, exponent: int) -> float:
 
 
 @inline
-def _rounds_away(state: Any, mode: int, negative: bool, odd: bool, part: float, rest: float) -> bool:
+def _rounds_away(
+    state: Any, mode: int, negative: bool, odd: bool, part: float, rest: float
+) -> bool:
     """Decide an inexact value that lies ``part + rest`` of the way to its outer neighbour."""
     past_half = (part - 0.5) + rest
     if mode == NEAREST:

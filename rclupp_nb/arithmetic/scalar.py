@@ -47,12 +47,13 @@ def round_value(state: Any, mode: int, value: float) -> float:
 
 @helper
 def _log(state: Any, kind: int, a: float, b: float, c: float, result: float, error: float) -> None:
-    if state.logged < state.log_capacity:
-        entry = carray(_pointer(state.log), state.log_capacity, LOG_ENTRY)[state.logged]
+    position = carray(_pointer(state.log_position), 1, types.int64)
+    if position[0] < state.log_capacity:
+        entry = carray(_pointer(state.log), state.log_capacity, LOG_ENTRY)[position[0]]
         entry.kind, entry.a, entry.result, entry.error = kind, a, result, error
         entry.b = math.nan if kind == SQRT else b
         entry.c = c if kind == FMA else math.nan
-    state.logged += 1
+        position[0] += 1
 
 
 @helper
@@ -93,12 +94,15 @@ def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
         state.cancellations += is_sum and size < abs(addend) * math.sqrt(state.unit_roundoff)
         error = scaled(scaled_error, scale)
         if not math.isfinite(error):
-            error = result - scaled(high, scale) if math.isfinite(result) or not overflowed else result
+            error = (
+                result - scaled(high, scale) if math.isfinite(result) or not overflowed else result
+            )
         elif is_sum and result == addend:
             error = -(a * factor)  # the whole term was lost, however small
         elif is_sum and result == a * factor and fused(a, factor, -result) == 0.0:
             error = -addend
-        _log(state, kind, a, b, c, result, error)
+        if state.log:
+            _log(state, kind, a, b, c, result, error)
     return result
 
 

@@ -54,6 +54,12 @@ class Simulated(NamedTuple):
         """Give the next set of chunks random streams of their own."""
         self.state["launches"][0] += 1
 
+    def log_to(self, log: np.ndarray[Any, Any]) -> None:
+        """Write each observed operation into `log`, which the caller keeps alive."""
+        self.state["log"], self.state["log_capacity"] = log.ctypes.data, len(log)
+        # Serial kernels and the one worker take turns, so they share a position.
+        self.state["log_position"] = self.state["logged"].ctypes.data
+
 
 def simulated(format: Format, rounding: str, subnormals: bool, fused: bool, key: int) -> Simulated:
     """Return a fresh simulated arithmetic whose random stream is `key`."""
@@ -187,9 +193,12 @@ def _nearest_fma(builder: Any, state: Any, a: Any, b: Any, c: Any) -> tuple[Any,
 
     off_tie = compare(call_llvm(builder, "fabs", builder.fsub(rounded, total)), "<", half_spacing)
     is_exact = builder.and_(
-        compare(builder.fsub(total, product), "==", c), compare(builder.fsub(total, c), "==", product)
+        compare(builder.fsub(total, product), "==", c),
+        compare(builder.fsub(total, c), "==", product),
     )
     in_range = compare(call_llvm(builder, "fabs", rounded), "<=", each(largest))
     mask = ir.IntType(count)
     right = builder.bitcast(builder.and_(builder.or_(off_tie, is_exact), in_range), mask)
-    return call_llvm(builder, "copysign", rounded, total), builder.icmp_signed("==", right, mask(-1))
+    return call_llvm(builder, "copysign", rounded, total), builder.icmp_signed(
+        "==", right, mask(-1)
+    )

@@ -39,6 +39,7 @@ STATE = np.dtype(
         ("cancellations", np.int64),
         ("log", np.int64),  # address of the log, which holds `log_capacity` entries
         ("log_capacity", np.int64),
+        ("log_position", np.int64),  # address of `logged` in row 0
         ("logged", np.int64),
         ("gap", np.int64, (16,)),  # keeps the workers off each other's cache lines
     ],

@@ -21,7 +21,9 @@ Solution = tuple[Array, Array, int, Array]
 _MOST_REFINEMENTS = 10
 
 
-def lstsq(A: ArrayLike, b: ArrayLike, rcond: float | None = None, *, refine: bool = True) -> Solution:
+def lstsq(
+    A: ArrayLike, b: ArrayLike, rcond: float | None = None, *, refine: bool = True
+) -> Solution:
     """Return the shortest x that minimises ‖b - A x‖, without storing Q.
 
     Parameters

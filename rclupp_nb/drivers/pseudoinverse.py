@@ -48,13 +48,18 @@ def _solve(r: Array, b: Array) -> Array:
 
 
 def _full_rank(r: Array) -> Pseudoinverse:
-    return Pseudoinverse(len(r), lambda c: c, lambda g: _solve_transposed(r, g), lambda y: _solve(r, y))
+    return Pseudoinverse(
+        len(r), lambda c: c, lambda g: _solve_transposed(r, g), lambda y: _solve(r, y)
+    )
 
 
 def _from_basis(u: Array, preimage: Array) -> Pseudoinverse:
     """Return the pseudoinverse of a truncated R for which ``R @ preimage = u``."""
     return Pseudoinverse(
-        u.shape[1], lambda c: _inner(u, c), lambda g: _inner(preimage, g), lambda y: _times(preimage, y)
+        u.shape[1],
+        lambda c: _inner(u, c),
+        lambda g: _inner(preimage, g),
+        lambda y: _times(preimage, y),
     )
 
 
@@ -75,11 +80,13 @@ def _shortest_preimage(rows: Array, norms: Array, exponents: Array, noise: float
 
     # The longest columns were taken as the basis, so these constraints are well conditioned.
     combinations = np.hstack([np.eye(rank, dtype=r.dtype), _solve(basic, dependent)])
-    constraints_q, constraints_r = InMemory(np.ldexp(combinations * ratios, shifts).T).householder_qr()
+    constraints_q, constraints_r = InMemory(
+        np.ldexp(combinations * ratios, shifts).T
+    ).householder_qr()
     shortest = np.ldexp(_solve(constraints_r, constraints_q.result().T) * ratios, shifts).T
     preimage = np.empty_like(shortest)
     preimage[order] = _times(shortest, _solve(basic, q.T))
-    return preimage / norms[:, None]  # type: ignore[no-any-return]
+    return preimage / norms[:, None]
 
 
 def pseudoinverse(scaled: Scaled, singular_values: Array, rcond: float | None) -> Pseudoinverse:

@@ -26,7 +26,13 @@ def _update(
 
 @driver
 def _update_rows(
-    workers: int, first: int, last: int, arithmetic: KernelArithmetic, low: Array, left: int, right: int
+    workers: int,
+    first: int,
+    last: int,
+    arithmetic: KernelArithmetic,
+    low: Array,
+    left: int,
+    right: int,
 ) -> None:
     for worker in prange(workers):
         start, stop = share(worker, workers, first, last)

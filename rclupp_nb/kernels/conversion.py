@@ -23,7 +23,9 @@ def _round_chunk(state: Array, mode: int, values: Array) -> None:
 
 
 @driver
-def _round(workers: int, first: int, last: int, arithmetic: Simulated, mode: int, values: Array) -> None:
+def _round(
+    workers: int, first: int, last: int, arithmetic: Simulated, mode: int, values: Array
+) -> None:
     for worker in prange(workers):
         start, stop = share(worker, workers, first, last)
         for chunk in range(start, stop):

@@ -11,14 +11,13 @@ from numba import prange
 
 from rclupp_nb.arithmetic.bits import random_bits
 from rclupp_nb.arithmetic.operations import KernelArithmetic, convert, fma, for_chunk
-from rclupp_nb.arithmetic.vectors import lanes, load, panel_rows, prefetch, store
+from rclupp_nb.arithmetic.vectors import address, lanes, load, panel_rows, prefetch, store
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.launch import Plan, share
 from rclupp_nb.kernels.panel import column_major, fill, pack
 from rclupp_nb.kernels.summation import slots_needed, tree_sum
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, inline, kernel
-from rclupp_nb.arithmetic.vectors import address
 
 
 @inline
@@ -26,7 +25,9 @@ def _draw(key: int, row: int, band: int, edges: Array) -> tuple[int, int]:
     """Return the row of S of one nonzero, and 1 if it is negative."""
     bits = random_bits(key, row * (len(edges) - 1) + band)
     start = edges[np.uint64(band)]
-    return start + ((((bits >> 32) & 0x7FFFFFFF) * (edges[np.uint64(band + 1)] - start)) >> 31), bits & 1
+    return start + (
+        (((bits >> 32) & 0x7FFFFFFF) * (edges[np.uint64(band + 1)] - start)) >> 31
+    ), bits & 1
 
 
 @kernel

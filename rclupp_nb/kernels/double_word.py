@@ -12,7 +12,7 @@ from numba import prange
 
 from rclupp_nb.arithmetic.bits import two_sum
 from rclupp_nb.arithmetic.native import Native, native
-from rclupp_nb.arithmetic.operations import add, empty_sum, fma, mul, sub, true_fms
+from rclupp_nb.arithmetic.operations import add, fma, mul, sub, true_fms
 from rclupp_nb.arithmetic.vectors import (
     entry,
     lanes,
@@ -49,7 +49,9 @@ def _add_term(arithmetic: Native, high: Any, low: Any, a: Any, b: Any) -> tuple[
 
 
 @kernel
-def _add_product_column(arithmetic: Native, high: Array, low: Array, a: Array, b: Array, j: int) -> None:
+def _add_product_column(
+    arithmetic: Native, high: Array, low: Array, a: Array, b: Array, j: int
+) -> None:
     for k in range(len(b)):
         factor = entry(b, k, j)
         if factor != 0:
@@ -62,14 +64,23 @@ def _add_product_column(arithmetic: Native, high: Array, low: Array, a: Array, b
 
 @driver
 def _add_product(
-    workers: int, first: int, last: int, arithmetic: Native, high: Array, low: Array, a: Array, b: Array
+    workers: int,
+    first: int,
+    last: int,
+    arithmetic: Native,
+    high: Array,
+    low: Array,
+    a: Array,
+    b: Array,
 ) -> None:
     height, columns = sizes.PANEL_BYTES // a.itemsize, b.shape[1]
     for worker in prange(workers):
         start, stop = share(worker, workers, first, last)
         for task in range(start, stop):
             top = task // columns * height
-            _add_product_column(arithmetic, high[top:], low[top:], a[top : top + height], b, task % columns)
+            _add_product_column(
+                arithmetic, high[top:], low[top:], a[top : top + height], b, task % columns
+            )
 
 
 def product_minus(blocks: Iterable[tuple[Array, Array]], c: Array) -> Array:

@@ -66,7 +66,9 @@ def _normal(key: int, counter: int) -> float:
 
 
 @kernel
-def _draw(arithmetic: KernelArithmetic, panel: Array, offset: int, first: int, size: int, key: int) -> None:
+def _draw(
+    arithmetic: KernelArithmetic, panel: Array, offset: int, first: int, size: int, key: int
+) -> None:
     """Fill `panel` with the block of Sᵀ whose corner is at ``(offset, first)``."""
     scale = 1 / math.sqrt(size)
     for j in range(panel.shape[1]):
@@ -113,7 +115,9 @@ def _sketch_chunks(
             _sketch_chunk(own, rows, offset + top, key, sums[chunk - first], scratch[worker])
 
 
-def gaussian_sketch(arithmetic: KernelArithmetic, x: Array, size: int, key: int, offset: int) -> Array:
+def gaussian_sketch(
+    arithmetic: KernelArithmetic, x: Array, size: int, key: int, offset: int
+) -> Array:
     """Return ``S[:, offset:offset + m] @ x``, where S has normal entries of variance 1/size."""
     m, n = x.shape
     height = sizes.chunk_rows(m, x.itemsize)

@@ -88,7 +88,13 @@ def _reflect_groups(
 
 
 def _reflect_in_parallel(
-    arithmetic: KernelArithmetic, a: Array, rows: int, left: int, coupling: Array, c: Array, backward: bool
+    arithmetic: KernelArithmetic,
+    a: Array,
+    rows: int,
+    left: int,
+    coupling: Array,
+    c: Array,
+    backward: bool,
 ) -> None:
     flops = 4 * (rows - left) * FACTOR_COLUMNS * c.shape[1]
     plan = Plan(arithmetic, sizes.ceil_div(c.shape[1], sizes.GROUP_COLUMNS), flops)
@@ -98,7 +104,13 @@ def _reflect_in_parallel(
 
 @kernel
 def factor(
-    arithmetic: KernelArithmetic, a: Array, rows: int, coupling: Array, r: Array, safe: float, work: Array
+    arithmetic: KernelArithmetic,
+    a: Array,
+    rows: int,
+    coupling: Array,
+    r: Array,
+    safe: float,
+    work: Array,
 ) -> None:
     """Overwrite `a` by one reflector for each row of the zeroed `r`, and fill `r`."""
     count = len(r)
@@ -126,7 +138,9 @@ def expand(
     arithmetic: KernelArithmetic, a: Array, rows: int, coupling: Array, c: Array, work: Array
 ) -> None:
     """Multiply `c`, which is zero below its diagonal, by the Q of the factored `a`."""
-    for left in range((coupling.shape[1] - 1) // FACTOR_COLUMNS * FACTOR_COLUMNS, -1, -FACTOR_COLUMNS):
+    for left in range(
+        (coupling.shape[1] - 1) // FACTOR_COLUMNS * FACTOR_COLUMNS, -1, -FACTOR_COLUMNS
+    ):
         reflect_columns(arithmetic, a, rows, left, coupling, c[:, left:], True, work)
 
 

@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic
-from rclupp_nb.arithmetic.vectors import address, entry, set_entry, lanes, load, store, strip_rows, transpose_square
+from rclupp_nb.arithmetic.vectors import (
+    address,
+    entry,
+    lanes,
+    load,
+    set_entry,
+    store,
+    strip_rows,
+    transpose_square,
+)
 from rclupp_nb.arrays import Array
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import helper, kernel

@@ -43,7 +43,9 @@ def _pivoted_step(
     reflect(arithmetic, a[j:, j:], taus[:, j : j + 1], a[j:, j + 1 :], rows - j, False, work)
 
 
-def pivoted_qr(arithmetic: KernelArithmetic, x: Array, exponents: Array, noise: float = 0.0) -> tuple[Array, Array, Array]:
+def pivoted_qr(
+    arithmetic: KernelArithmetic, x: Array, exponents: Array, noise: float = 0.0
+) -> tuple[Array, Array, Array]:
     """Return Q, R and `order` with ``x[:, order] = Q @ R`` and a non-negative diagonal.
 
     Pivots are chosen as if column j were multiplied by ``2**exponents[j]``, and a column whose

@@ -2,13 +2,14 @@
 
 import numpy as np
 from numba import prange
-from rclupp_nb.kernels.launch import Plan, share
-from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
+
 from rclupp_nb.arithmetic.operations import KernelArithmetic, fms, for_chunk
 from rclupp_nb.arithmetic.vectors import entry, load_strip, panel_rows, store, strip_rows
 from rclupp_nb.arrays import Array
-from rclupp_nb.runtime.jit import helper, kernel, driver
-from rclupp_nb.runtime.sizes import CACHED_COLUMNS, TILE_COLUMNS, FACTOR_COLUMNS, ceil_div
+from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
+from rclupp_nb.runtime.jit import driver, helper, kernel
+from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, TILE_COLUMNS, ceil_div
 
 
 @helper
@@ -58,7 +59,9 @@ def _multiply_columns(
         right = min(left + FACTOR_COLUMNS, n)
         for top in range(0, right, panel_rows(c)):
             rows = min(panel_rows(c), right - top)
-            subtract_product(arithmetic, c[top:, left:], a[top:, top:], b[top:right, left:right], rows)
+            subtract_product(
+                arithmetic, c[top:, left:], a[top:, top:], b[top:right, left:right], rows
+            )
 
 
 @driver

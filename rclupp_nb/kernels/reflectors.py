@@ -31,7 +31,7 @@ def sum_of_squares(arithmetic: KernelArithmetic, column: Array, rows: int, work:
     """Return the sum of the squares of ``column[:rows, 0]``."""
     work[0, 0] = 0
     add_inner_products(arithmetic, work[:1, :1], column, column, rows)
-    return work[0, 0]  # type: ignore[no-any-return]
+    return work[0, 0]
 
 
 @helper

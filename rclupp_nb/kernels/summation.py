@@ -26,7 +26,9 @@ def _fold_columns(
                 total, term = terms[left], terms[left + gap]
                 for j in range(group * FACTOR_COLUMNS, min((group + 1) * FACTOR_COLUMNS, width)):
                     for i in range(min(j + 1, height) if upper else height):
-                        set_entry(total, i, j, add(arithmetic, entry(total, i, j), entry(term, i, j)))
+                        set_entry(
+                            total, i, j, add(arithmetic, entry(total, i, j), entry(term, i, j))
+                        )
             gap *= 2
 
 
@@ -52,7 +54,11 @@ def slots_needed(plan: Plan) -> int:
 
 
 def tree_sum(
-    plan: Plan, chunk_driver: Callable[..., None], slots: Array, *arguments: Any, upper: bool = False
+    plan: Plan,
+    chunk_driver: Callable[..., None],
+    slots: Array,
+    *arguments: Any,
+    upper: bool = False,
 ) -> Array:
     """Return the sum over all chunks, as ``slots[0]``.
 

@@ -136,7 +136,7 @@ def sweep(
     plan = Plan(arithmetic, sizes.ceil_div(m, height), flops, n * width * x.itemsize)
     slots = column_major(x.dtype, slots_needed(plan), n, width)
     arguments = (
-        *(height, x, nothing[None] [:0] if kept is None else kept, from_kept, stacked, b, negated),
+        *(height, x, nothing[None][:0] if kept is None else kept, from_kept, stacked, b, negated),
         nothing if out is None else out,
         column_major(x.dtype, plan.workers, sizes.panel_rows(x.itemsize), n + extra),
     )

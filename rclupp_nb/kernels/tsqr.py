@@ -169,7 +169,11 @@ class _Level:
 
     def _slices(self, n: int) -> list[tuple[int, slice, slice]]:
         return [
-            (leaf, slice(leaf * self.height, (leaf + 1) * self.height), slice(leaf * n, leaf * n + n))
+            (
+                leaf,
+                slice(leaf * self.height, (leaf + 1) * self.height),
+                slice(leaf * n, leaf * n + n),
+            )
             for leaf in range(self.leaves)
         ]
 
@@ -206,7 +210,9 @@ def _finish(r: Array) -> Array:
     return signs
 
 
-def householder_qr(arithmetic: KernelArithmetic, x: Array, overwrite: bool = False) -> tuple[Array, Array]:
+def householder_qr(
+    arithmetic: KernelArithmetic, x: Array, overwrite: bool = False
+) -> tuple[Array, Array]:
     """Return the reduced Q and R of a matrix of any shape, R with a non-negative diagonal."""
     m, n = x.shape
     level = _Level(arithmetic, x, x[:, :0], x if overwrite else np.empty((m, min(m, n)), x.dtype))

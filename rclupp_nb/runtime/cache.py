@@ -88,7 +88,7 @@ class KernelCache(NullCache):
                 for callee in callees:
                     linking.resolve(callee)
                 return CompileResult._rebuild(target_context, *build)
-        logger.info("compiling %s", self._name)
+        logger.debug("compiling %s", self._name)
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:

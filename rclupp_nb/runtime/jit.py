@@ -35,7 +35,7 @@ def _compile(function: Function, **options: Any) -> Function:
     compile_exactly = dispatcher.compile
     served: set[tuple[Any, ...]] = set()
 
-    @global_compiler_lock  # type: ignore[untyped-decorator]
+    @global_compiler_lock
     def compile_widened(signature: Any) -> Any:
         given = tuple(signature)
         widened = tuple(map(_widen, given))

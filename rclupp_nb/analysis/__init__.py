@@ -1,0 +1,1 @@
+"""The rounding-error laboratory: it watches the production kernels run."""

@@ -1,0 +1,64 @@
+"""Errors evaluated in double-double, so that measuring adds none of its own."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rclupp_nb.algorithms.accuracy import frobenius
+from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.double_word import product_minus
+from rclupp_nb.validation import as_matrix, finite_peaks
+
+BLOCK = 2048  # terms of a long inner product that stay in cache together
+
+
+def exact_difference(a: Array, b: Array, c: Array) -> Array:
+    """Return ``a @ b - c`` in float64, with the rounding error of twice that precision."""
+    a, b, c = (x.astype(np.float64, copy=False) for x in (a, b, c))
+    if c.size == 0:
+        return c.copy()
+    # Error terms of tiny products would underflow.
+    exponents = np.frexp(np.abs(b).max(axis=0, initial=0))[1]
+    with np.errstate(all="ignore"):
+        b, c = np.ldexp(b, -exponents), np.ldexp(c, -exponents)
+        blocks = ((a[:, k : k + BLOCK], b[k : k + BLOCK]) for k in range(0, len(b), BLOCK))
+        difference: Array = np.ldexp(product_minus(blocks, c), exponents)
+    return difference
+
+
+def orthogonality(Q: ArrayLike) -> float:
+    """Return ‖QᵀQ - I‖_F, evaluated in double-double.
+
+    Parameters
+    ----------
+    Q : array_like, shape (m, n)
+
+    Examples
+    --------
+    >>> orthogonality([[1.0], [2.0**-40]]) == 2.0**-80
+    True
+    """
+    q = as_matrix(Q, "Q")
+    finite_peaks(q, "Q")
+    return frobenius(exact_difference(q.T, q, np.eye(q.shape[1])))
+
+
+def residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike) -> float:
+    """Return ‖QR - X‖_F, evaluated in double-double.
+
+    Parameters
+    ----------
+    X : array_like, shape (m, n)
+    Q : array_like, shape (m, k)
+    R : array_like, shape (k, n)
+
+    Examples
+    --------
+    >>> residual([[1.0]], [[1 / 3]], [[3.0]]) == 2.0**-54
+    True
+    """
+    x, q, r = matrices = as_matrix(X), as_matrix(Q, "Q"), as_matrix(R, "R")
+    for matrix, name in zip(matrices, "XQR", strict=True):
+        finite_peaks(matrix, name)
+    if q.shape[1] != len(r) or x.shape != (len(q), r.shape[1]):
+        raise ValueError(f"Q {q.shape} times R {r.shape} must have the shape of X, {x.shape}")
+    return frobenius(exact_difference(q, r, x))
