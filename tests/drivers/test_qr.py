@@ -1,0 +1,222 @@
+import logging
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rclupp_nb import AccuracyWarning, RangeError, gallery, lstsq, qr, svd
+from rclupp_nb.algorithms import accuracy
+from tests.drivers.strategies import matrices
+from tests.support import DTYPES, assert_qr, assert_same, gaussian, one_thread, unit_roundoff
+
+# One shape for each route: Householder QR at once, and the fast path first.
+both_routes = pytest.mark.parametrize("shape", [(60, 8), (12_000, 8)])
+
+
+def check(x):
+    q, r = qr(x)
+    assert_qr(x, q, r)
+    assert_same([qr(x, mode="r")], [r])
+
+
+def assert_pivoted(x):
+    q, r, p = qr(x, pivoting=True)
+    assert sorted(p) == list(range(x.shape[1]))
+    assert_qr(x[:, p], q, r)
+    assert (np.diff(r.diagonal()) <= 0).all()
+    assert_same(qr(x, "r", pivoting=True), (r, p))
+    return r, p
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda k=k: gallery.svd(2000, 50, k) for k in (1e10, 1e12, 1e14, 1e16)]
+    + [
+        lambda a=a, d=d: gallery.lower_triangular(a=a, diagonal=d)
+        for a in (-0.6, -0.7, -0.8, -0.9, -1)
+        for d in (1, 100)
+    ]
+    + [lambda b=b: gallery.arrowhead(beta=b) for b in (1e-10, 1e-15, 1e-20, 1e-25, 1e-30)]
+    + [gallery.kahan, gallery.coherent]
+    + [lambda: gallery.vandermonde(5000, 40), lambda: gallery.krylov(5000, 40)],
+)
+def test_the_gallery(make):
+    x = make()
+    for seed in range(3):
+        assert_qr(x, *qr(x, rng=seed))
+
+
+@given(matrices(), st.integers(0, 100))
+def test_any_matrix_meets_the_tolerance(x, seed):
+    original = x.copy()
+    assert_qr(x, *qr(x, rng=seed))
+    assert_pivoted(x)
+    assert np.array_equal(x, original)
+
+
+def awkward(name, shape, dtype):
+    x, huge = gaussian(*shape), 1e300 if dtype is np.float64 else 1e30
+    match name:
+        case "huge" | "tiny":
+            x *= huge if name == "huge" else 1 / huge
+        case "huge column" | "tiny column":
+            x[:, 2] *= huge if name == "huge column" else 1 / huge
+        case "both":
+            x[:, ::3] *= huge
+            x[:, 1::3] /= huge
+        case "zeros" | "ones" | "thirds":
+            x[:] = {"zeros": 0, "ones": 1, "thirds": 1 / 3}[name]
+        case "zero first column":
+            x[:, 0] = 0
+        case "repeated":
+            x[:, 4:] = x[:, :4]
+        case "heavy rows":
+            x[[5, 17, 40]] *= 1e15
+        case "sorted indicators":
+            x = 0.1 * np.eye(shape[1])[np.sort(np.arange(shape[0]) % shape[1])]
+            x[:, 0] = 0.7
+    return x.astype(dtype)
+
+
+@both_routes
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("huge", "tiny", "huge column", "tiny column", "both", "zeros", "ones", "thirds"),
+        *("zero first column", "repeated", "heavy rows", "sorted indicators"),
+    ],
+)
+def test_numbers_that_break_other_libraries(name, shape, dtype):
+    x = awkward(name, shape, dtype)
+    check(x)
+    assert_pivoted(x)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("power", [0.4, 0.45, 0.5, 0.55, 0.6, 0.9, 0.95, 1, 1.05, 1.1, 1.5])
+def test_condition_numbers_across_both_thresholds(power, dtype):
+    check(gallery.svd(4000, 24, unit_roundoff(dtype) ** -power).astype(dtype))
+
+
+def test_a_long_float32_sum_does_not_stall():
+    q, r = qr(np.ones((2**25, 1), np.float32))
+    assert r[0, 0] == pytest.approx(2**12.5, rel=110 * 2.0**-24)
+    assert [q.min(), q.max()] == pytest.approx([2**-12.5] * 2, rel=55 * 2.0**-24)
+
+
+@both_routes
+def test_an_r_beyond_the_range_is_reported(shape):
+    x = gaussian(*shape)
+    x[:, 3] = 1e308
+    with pytest.raises(RangeError, match="column 3 overflows"):
+        qr(x)
+    x[:, 3] = 5e-324
+    with pytest.warns(AccuracyWarning, match="column 3 underflows") as caught:
+        qr(x)
+    assert caught[0].filename == __file__
+    x[:, 3] = 0
+    x[7, 3] = 1.7e308
+    check(x)
+
+
+def test_the_route_is_logged(caplog):
+    caplog.set_level(logging.INFO, "rclupp_nb")
+    x = gallery.svd(20_000, 10, 1e12)
+    qr(x)
+    qr(x[:30])
+    qr(np.zeros_like(x))
+    fast, small, deficient = caplog.messages
+    assert "RCLUPP" in fast
+    assert "1 CholeskyQR pass" in fast
+    assert "Householder QR, since it is faster" in small
+    assert "Householder QR, since the fast path failed" in deficient
+
+
+def test_a_poor_preconditioner_gets_a_second_pass(caplog):
+    caplog.set_level(logging.INFO, "rclupp_nb")
+    x = gallery.arrowhead(beta=1e-20)
+    assert_qr(x, *qr(x))
+    assert "2 CholeskyQR pass" in caplog.text
+
+
+def test_the_check_overestimates_the_loss_that_it_guards_against():
+    from rclupp_nb.algorithms import listings
+    from rclupp_nb.algorithms.runs import Run
+    from rclupp_nb.tall import InMemory
+    from tests.support import errors_in_units
+
+    for kappa in (1, 3, 10, 1e3, 1e6):
+        x = gallery.svd(3000, 20, kappa)
+        run = Run(x.dtype)
+        factors = listings.choleskyqr(run, InMemory(x))
+        estimate = accuracy.orthogonality_loss(factors.passes[0], run.native.format)
+        actual = errors_in_units(x, factors.q.result(), factors.r)[0]
+        assert 2 * actual < estimate < 200 * actual
+
+
+@pytest.mark.parametrize("shape", [(100_003, 17), (3000, 300)])
+@pytest.mark.parametrize("is_deficient", [False, True])
+def test_the_same_bits_on_any_number_of_threads(shape, is_deficient):
+    x = gaussian(*shape)
+    x[:, 0] *= not is_deficient
+    with one_thread():
+        serial = qr(x)
+    assert_same(serial, qr(x))
+
+
+def test_r_alone_has_the_bits_of_the_full_call_over_several_batches():
+    x = gaussian(2**20 + 2**17 + 1, 32, np.float32)
+    x[:, 0] = 0
+    assert_same([qr(x, "r")], [qr(x).R])
+
+
+@pytest.mark.parametrize("is_deficient", [False, True])
+def test_memory_beyond_x(is_deficient):
+    x = gaussian(400_000, 32)
+    x[:, 0] *= not is_deficient
+    for call, allowed in [
+        (lambda: qr(x), 1.1),
+        (lambda: qr(x, "r"), 0.1),
+        (lambda: svd(x, compute_uv=False), 0.1),
+        (lambda: lstsq(x, x[:, 1]), 0.1),
+    ]:
+        call()
+        tracemalloc.start()
+        call()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < allowed * x.nbytes
+
+
+@both_routes
+def test_pivoting_matches_scipy_and_reveals_the_rank(shape):
+    x = gaussian(shape[0], 5) @ gaussian(5, shape[1], seed=1)
+    r, p = assert_pivoted(x)
+    expected_r, expected_p = scipy.linalg.qr(x, mode="r", pivoting=True)
+    assert np.array_equal(p[:5], expected_p[:5])
+    noise = 100 * unit_roundoff(float) * r[0, 0]
+    assert abs(r.diagonal() - abs(expected_r.diagonal())).max() < noise
+    assert (r.diagonal() > noise).sum() == 5
+
+
+def test_results_have_numpys_fields():
+    result = qr(np.eye(3))
+    assert result.Q is result[0]
+    assert result.R is result[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mode": "complete"}, "'complete'.*'reduced'"),
+        ({"pivoting": "no"}, "'no'"),
+        ({"rng": -1}, "-1"),
+    ],
+)
+def test_bad_options_are_quoted(options, message):
+    with pytest.raises(ValueError, match=message):
+        qr(np.eye(3), **options)

@@ -1,0 +1,49 @@
+"""The kernels compiled in other ways: for a plain CPU, and with every access checked."""
+
+from tests.support import run_python
+
+
+def test_a_generic_cpu_without_avx():
+    code = """
+        import numpy as np, rclupp_nb
+        from rclupp_nb.runtime import sizes
+        from tests.support import assert_qr, gaussian
+        x = rclupp_nb.gallery.vandermonde(5003, 17)
+        assert_qr(x, *rclupp_nb.qr(x))
+        assert rclupp_nb.residual([[1.0]], [[1 / 3]], [[3.0]]) == 2.0**-54
+        print(sizes.VECTOR_BYTES)
+    """
+    assert run_python(code, NUMBA_CPU_NAME="generic", NUMBA_NUM_THREADS=1) == "16"
+
+
+def test_all_kernels_under_bounds_checking():
+    # On one thread the drivers run as Python loops, since an exception in prange can vanish.
+    code = """
+        import numba, numpy as np, pytest, rclupp_nb
+        from rclupp_nb import blocks
+        from rclupp_nb.kernels.panel import _copy_columns, copy_block
+        from tests.support import METHODS, assert_qr, gaussian, seed_for
+
+        for shape in [(16, 1), (1, 16)]:  # a vector load, then a vector store, past the end
+            with pytest.raises(IndexError, match="vector access"):
+                copy_block(*(np.ones((rows, 1), order="F") for rows in (shape[0] + 15, shape[1] + 15)), 31, 1)
+
+        shapes = [(1, 1), (9, 2), (13, 5), (239, 15), (241, 17), (481, 49), (1025, 3), (700, 125)]
+        for m, n in [*shapes, (3700, 301), (70_001, 3)]:
+            for order in "CF":
+                x = np.array(gaussian(m, n), order=order)
+                for method in set(METHODS) - {"choleskyqr"}:
+                    assert_qr(x, *getattr(rclupp_nb, method)(x, **seed_for(method)))
+                assert_qr(x.T, *rclupp_nb.qr(x.T))
+                q, r, p = rclupp_nb.qr(x, pivoting=True)
+                assert_qr(x[:, p], q, r)
+                assert rclupp_nb.orthogonality(q) < 1e-13
+                assert np.allclose(blocks.sketch(x, "gaussian", rng=0), rclupp_nb.GaussianSketch(2 * n, rng=0).toarray(m) @ x)
+                assert np.allclose(blocks.sketch(x, "countsketch", sketch_size=5, rng=0), rclupp_nb.CountSketch(5, rng=0).toarray(m) @ x)
+                assert np.allclose(rclupp_nb.lstsq(x, x[:, :3])[0], np.eye(n)[:, :3])
+                x[:, 0] = 0
+                assert rclupp_nb.lstsq(x, x[:, -1])[2] == n - 1
+        assert rclupp_nb.Arithmetic("fp16").round(np.full(20_001, 0.1))[-1] == np.float16(0.1)
+        print("checked")
+    """
+    assert run_python(code, NUMBA_BOUNDSCHECK=1, NUMBA_NUM_THREADS=1) == "checked"
