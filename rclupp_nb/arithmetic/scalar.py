@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from numba import carray, types
+from numba import types
 
 from rclupp_nb.arithmetic.bits import fused, to_bits
 from rclupp_nb.arithmetic.exact import exact_fma, exact_quotient, exact_root
@@ -23,16 +23,22 @@ from rclupp_nb.arithmetic.state import (
     STATE,
     SUB,
 )
-from rclupp_nb.arithmetic.vectors import BYTE_POINTER, intrinsic
+from rclupp_nb.arithmetic.vectors import intrinsic
 from rclupp_nb.runtime.jit import c_address, helper, inline
 
 _NEGATIVE_ZERO_BITS = -(2**63)
+_LOG_ENTRY_BYTES = LOG_ENTRY.itemsize
 
 
 @intrinsic
-def _pointer(typing: Any, location: Any) -> Any:
-    signature = types.voidptr(types.int64)
-    return signature, lambda c, builder, s, given: builder.inttoptr(*given, BYTE_POINTER)
+def _at(typing: Any, location: Any, kind: Any) -> Any:
+    """Return the record of a dtype, or a pointer to numbers of a class, at an address."""
+    result = kind.dtype if isinstance(kind.dtype, types.Record) else types.CPointer(kind.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(result))
+
+    return result(types.int64, kind), emit
 
 
 @helper
@@ -47,9 +53,9 @@ def round_value(state: Any, mode: int, value: float) -> float:
 
 @helper
 def _log(state: Any, kind: int, a: float, b: float, c: float, result: float, error: float) -> None:
-    position = carray(_pointer(state.log_position), 1, types.int64)
+    position = _at(state.log_position, types.int64)
     if position[0] < state.log_capacity:
-        entry = carray(_pointer(state.log), state.log_capacity, LOG_ENTRY)[position[0]]
+        entry = _at(state.log + position[0] * _LOG_ENTRY_BYTES, LOG_ENTRY)
         entry.kind, entry.a, entry.result, entry.error = kind, a, result, error
         entry.b = math.nan if kind == SQRT else b
         entry.c = c if kind == FMA else math.nan
@@ -108,31 +114,31 @@ def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
 
 def _operate_on_lanes(state_address: int, kind: int, lanes_address: int, count: int) -> None:
     """Replace the operands `a` by the results; `b` and `c` follow them in memory."""
-    state = carray(_pointer(state_address), 1, STATE)[0]
-    lanes = carray(_pointer(lanes_address), (3, count), types.float64)
+    state = _at(state_address, STATE)
+    lanes = _at(lanes_address, types.float64)
     if kind == CONVERT:
-        lanes[0, 0] = round_value(state, NEAREST, lanes[0, 0])
+        lanes[0] = round_value(state, NEAREST, lanes[0])
     elif kind == LANE_SUM:
         half = count // 2
         while half > 0:
             for lane in range(half):
-                a, b = lanes[0, lane], lanes[0, lane + half]
+                a, b = lanes[lane], lanes[lane + half]
                 # Sums start from -0, so a lane that still holds it saw nothing but padding.
                 if to_bits(a) == _NEGATIVE_ZERO_BITS:
-                    lanes[0, lane] = b
+                    lanes[lane] = b
                 elif to_bits(b) != _NEGATIVE_ZERO_BITS:
-                    lanes[0, lane] = _operate(state, ADD, a, b, 0.0)
+                    lanes[lane] = _operate(state, ADD, a, b, 0.0)
             half //= 2
     else:
         for lane in range(count):
-            a, b, c = lanes[0, lane], lanes[1, lane], lanes[2, lane]
+            a, b, c = lanes[lane], lanes[count + lane], lanes[2 * count + lane]
             if _is_padding(a) or _is_padding(b) or _is_padding(c):
                 result = c if kind == FMA else (a if _is_padding(a) else b)
             elif kind == FMA and not state.fused:
                 result = _operate(state, ADD, _operate(state, MUL, a, b, 0.0), c, 0.0)
             else:
                 result = _operate(state, kind, a, b, c)
-            lanes[0, lane] = result
+            lanes[lane] = result
 
 
 @inline

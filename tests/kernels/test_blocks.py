@@ -88,7 +88,10 @@ def test_lu(shape, dtype, order, wide):
     assert not np.tril(upper, -1).any()
     assert_product(lower, upper, x[p], min(shape))
     if dtype is np.float64:
-        assert np.array_equal(np.argsort(p), scipy.linalg.lu(x, p_indices=True)[0])
+        expected = np.arange(len(x))
+        for i, swapped in enumerate(scipy.linalg.lapack.dgetrf(x)[1]):
+            expected[[i, swapped]] = expected[[swapped, i]]
+        assert np.array_equal(p, expected)
 
 
 @every_case
