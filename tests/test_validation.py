@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 from rclupp_nb import lstsq, qr, rclupp, svd
+from rclupp_nb.runtime import linking
 from tests.support import assert_same, gaussian
 
 
@@ -55,14 +56,12 @@ FUNCTIONS = [qr, svd, lambda x: rclupp(x, rng=0), lambda x: lstsq(x, np.arange(n
 @pytest.mark.parametrize("m", [20, 15_000])
 @pytest.mark.parametrize("form", FORMS)
 def test_the_same_result_as_a_clean_array_with_no_more_compiling(form, m, tmp_path):
-    from rclupp_nb.runtime import linking
-
     x = np.round(10 * gaussian(m, 6)) + 0.0
     expected = [function(x) for function in FUNCTIONS]
-    builds = len(linking._published)
+    builds = linking.builds()
     for function, result in zip(FUNCTIONS, expected, strict=True):
         assert_same(function(FORMS[form](x, tmp_path)), result)
-    assert len(linking._published) == builds
+    assert linking.builds() == builds
 
 
 def test_bools_are_float64_and_float16_is_float32():

@@ -1,5 +1,6 @@
 """`trace`: a run of one of the paper's algorithms, with every step's error measured."""
 
+import copy
 import dataclasses
 import functools
 import time
@@ -20,6 +21,7 @@ from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arithmetic.simulated import Simulated
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
+from rclupp_nb.runtime import linking
 from rclupp_nb.tall import InMemory
 
 _RECORD_FIELDS = ("operation", "arithmetic", "error", "bound", "ratio", "flops", "seconds")
@@ -41,19 +43,22 @@ class _TracedRun(StepwiseRun):
     def execute(
         self, name: str, step: Callable[..., Any], arithmetic: KernelArithmetic, operands: list[Any]
     ) -> Any:
-        # A copy of the state, so that a second run of the step meets the same random numbers.
-        twin = (
-            arithmetic._replace(state=arithmetic.state.copy())
-            if isinstance(arithmetic, Simulated)
-            else arithmetic
-        )
-        started = time.perf_counter()
-        result = super().execute(name, step, arithmetic, operands)
-        seconds = time.perf_counter() - started
+        state = arithmetic.state if isinstance(arithmetic, Simulated) else np.empty(0)
+        initial, builds = state.copy(), None
+        # A run that waited for the compiler is repeated, with the same random numbers.
+        while builds != (builds := linking.builds()):
+            state[:], fresh = (
+                initial,
+                [copy.copy(x) if isinstance(x, InMemory) else x for x in operands],
+            )
+            started = time.perf_counter()
+            result = super().execute(name, step, arithmetic, fresh)
+            seconds = time.perf_counter() - started
 
         made = list(result) if isinstance(result, tuple) else [result]
         if step is algorithm_steps.householder:  # the algorithms never form Q_s, but E_c needs it
-            q = InMemory(operands[0].result(), arithmetic=twin).householder_qr()[0].result()
+            state[:] = initial
+            q = operands[0].householder_qr()[0].result()
             made.insert(0, q * np.where(result.diagonal() < 0, -1, 1))
         choice = self.choices[name]
         label = str(self.format(name)) + (f" {choice.rounding}" if choice else "")

@@ -61,7 +61,7 @@ def round_exact(state: Any, mode: int, high: float, low: float, scale: int) -> t
 
     overflowed = result > state.largest
     if overflowed:
-        stays_finite = mode == ZERO or mode == ODD or mode == (UP if negative else DOWN)
+        stays_finite = mode in (ZERO, ODD, UP if negative else DOWN)
         result = state.largest if stays_finite else state.overflow
     elif result < state.smallest_normal and not state.subnormals:
         result = 0.0

@@ -67,7 +67,7 @@ def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
     """Perform one operation, rounded once from its exact result."""
     # Sums and products are the special cases of a * factor + addend.
     factor, addend = b, c
-    if kind == ADD or kind == SUB:
+    if kind in (ADD, SUB):
         factor, addend = 1.0, (b if kind == ADD else -b)
     elif kind == MUL:
         addend = -0.0
@@ -93,7 +93,7 @@ def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
     if state.observed:
         scaled_error = (scaled(result, -scale) - high) - low
         size = abs(scaled(high, scale))
-        is_sum = kind == ADD or kind == SUB or kind == FMA
+        is_sum = kind in (ADD, SUB, FMA)
         state.counts[kind] += 1
         state.overflows += overflowed
         state.underflows += size < state.smallest_normal and scaled_error != 0.0

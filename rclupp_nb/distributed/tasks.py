@@ -1,6 +1,7 @@
 """Named Dask tasks that run serial kernels, and the tree that combines their results."""
 
 import functools
+import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +20,8 @@ def serially(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def task(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Return a delayed call, which the dashboard shows under the stage's name."""
-    return dask.delayed(functools.partial(serially, function), name=f"rclupp_{stage}")(*arguments)
+    call = dask.delayed(functools.partial(serially, function))
+    return call(*arguments, dask_key_name=f"rclupp_{stage}-{uuid.uuid4().hex}")
 
 
 def reduce_in_tree(stage: str, combine: Callable[..., Any], parts: Sequence[Any]) -> Any:

@@ -54,13 +54,14 @@ class Scaled(NamedTuple):
         return r
 
 
-def require_representable(result: Array, name: str) -> None:
-    """Refuse to return a matrix that has overflowed."""
-    if not (finite := np.isfinite(result).all(axis=0)).all():
+def require_representable(result: Array, name: str) -> Array:
+    """Return a result, unless it has overflowed."""
+    if not (finite := np.isfinite(np.atleast_2d(result)).all(axis=0)).all():
         raise RangeError(
             f"{name} cannot be represented in {result.dtype}: column {np.argmin(finite)} "
             "overflows. Scale the input down."
         )
+    return result
 
 
 def _is_moderate(peaks: Array) -> bool:

@@ -64,9 +64,9 @@ def svd_of(x: Tall, compute_uv: bool) -> Any:
         s = np.empty(0, x.dtype)
         return SVDResult(x.empty(), s, np.empty((0, x.shape[1]), x.dtype)) if compute_uv else s
     scaled = factor(x, rng=0, wants_q=compute_uv)
+    r = scaled.unscaled_r()
     with np.errstate(over="ignore"):
-        small = np.linalg.svd(scaled.unscaled_r(), full_matrices=False, compute_uv=compute_uv)
-    require_representable((small[1] if compute_uv else small)[None], "S")
-    if not compute_uv or scaled.q is None:
-        return small
-    return SVDResult(scaled.q.times(small[0]).result(), small[1], small[2])
+        if not compute_uv or scaled.q is None:
+            return require_representable(np.linalg.svd(r, compute_uv=False), "S")
+        u, s, vh = np.linalg.svd(r, full_matrices=False)
+    return SVDResult(scaled.q.times(u).result(), require_representable(s, "S"), vh)

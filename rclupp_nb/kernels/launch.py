@@ -8,7 +8,7 @@ from rclupp_nb.runtime import sizes, threads
 from rclupp_nb.runtime.jit import kernel
 
 # Random streams follow the launches, so simulated waves are sized for a fixed number of workers.
-_SIMULATED_WORKERS = 8
+_SIMULATED_WORKERS = 4
 
 
 @kernel

@@ -223,7 +223,7 @@ def householder_qr(
 
 
 def householder_r(arithmetic: KernelArithmetic, x: Array, b: Array | None = None) -> Array:
-    """Return ``[R  Qᵀb]``, with the bits of `householder_qr`, holding nothing of the size of `x`."""
+    """Return ``[R  Qᵀb]``, with the bits of `householder_qr`, holding nothing as large as `x`."""
     m, n = x.shape
     b = x[:, :0] if b is None else b
     # A batch is a whole subtree, so taking one at a time changes no sum.

@@ -35,6 +35,11 @@ def publish(function: Any, signature: tuple[Any, ...], built: Any) -> None:
         built.library._get_module_for_linking = lambda: llvm.parse_assembly("")
 
 
+def builds() -> int:
+    """Return how many kernels this process has compiled or loaded."""
+    return len(_published)
+
+
 def callees(built: Any) -> list[Callee]:
     """Return the published kernels that a fresh build calls."""
     declared = (f.name for f in built.library._final_module.functions if f.is_declaration)

@@ -130,12 +130,10 @@ def test_lost_orthogonality_is_warned_of_at_the_callers_line():
 
 
 def test_a_nearly_singular_sketch_is_warned_of():
-    x, s = gaussian(200, 3), gaussian(6, 200, seed=1)
-    direction = x.sum(axis=1) / np.linalg.norm(x.sum(axis=1))
+    x, s = gaussian(200, 4), gaussian(8, 200, seed=1)
+    # S nearly annihilates a combination of the first columns, so the later ones cancel in Q₁ R₁.
+    direction = x[:, :2].sum(axis=1) / np.linalg.norm(x[:, :2].sum(axis=1))
     s -= (1 - 1e-6) * np.outer(s @ direction, direction)
-    x = x @ np.array([[1, 1, 1], [1, 1, 0], [1, 0, 0.0]])[:, ::-1] @ np.triu(np.ones((3, 3)))
-    x = np.column_stack([direction, x[:, 0], x[:, 1]])[:, [1, 2, 0]] @ gaussian(3, 3, seed=2)
-    x = np.column_stack([x, gaussian(200, 1, seed=3)])
     with pytest.warns(AccuracyWarning, match="preconditioner was poor"):
         q, r = rclupp(x, sketch=s)
     assert errors_in_units(x, q, r)[1] > 140

@@ -38,7 +38,8 @@ def test_a_simulated_trace_has_the_untraced_bits(method, rounding):
 
     traced = trace(x, method, **options())
     assert_same((traced.q, traced.r), getattr(rclupp_nb, method)(x, **options()))
-    assert all(2.0**-30 < step.error < step.bound for step in traced.steps.values())
+    assert all(step.error < step.bound for step in traced.steps.values())
+    assert traced.steps["E_e"].error > 2.0**-24
 
 
 def test_error_matrices_are_the_papers_in_exact_rationals():

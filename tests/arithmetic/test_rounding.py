@@ -4,6 +4,7 @@ from fractions import Fraction
 import gfloat
 import gfloat.formats
 import ml_dtypes
+import numba
 import numpy as np
 import pytest
 
@@ -31,8 +32,6 @@ def every_operation(arithmetic, operands, results):
 
 @pytest.fixture(scope="module")
 def operate():
-    import numba
-
     compiled = numba.njit(every_operation)
 
     def run(arithmetic, operands):

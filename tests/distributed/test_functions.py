@@ -6,6 +6,7 @@ from dask.callbacks import Callback
 
 import rclupp_nb
 from rclupp_nb import AccuracyWarning, BreakdownError, distributed, gallery
+from rclupp_nb.distributed.tall import OnDask
 from tests.support import DTYPES, assert_qr, assert_same, gaussian, seed_for, unit_roundoff
 
 CHUNKINGS = [
@@ -80,8 +81,6 @@ def test_lstsq_and_svd_match_lapack(chunks, columns):
 
 
 def test_chunks_share_one_sketch():
-    from rclupp_nb.distributed.tall import OnDask
-
     x, sketch = np.eye(30), rclupp_nb.CountSketch(7, 2, rng=0)
     assert np.array_equal(OnDask.wrap(chunked(x, (4, 30))).sketch(sketch), sketch.toarray(30))
 

@@ -8,9 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rclupp_nb import AccuracyWarning, RangeError, gallery, lstsq, qr, svd
-from rclupp_nb.algorithms import accuracy
+from rclupp_nb.algorithms import accuracy, listings
+from rclupp_nb.algorithms.runs import Run
+from rclupp_nb.tall import InMemory
 from tests.drivers.strategies import matrices
-from tests.support import DTYPES, assert_qr, assert_same, gaussian, one_thread, unit_roundoff
+from tests.support import (
+    DTYPES,
+    assert_qr,
+    assert_same,
+    errors_in_units,
+    gaussian,
+    one_thread,
+    unit_roundoff,
+)
 
 # One shape for each route: Householder QR at once, and the fast path first.
 both_routes = pytest.mark.parametrize("shape", [(60, 8), (12_000, 8)])
@@ -138,17 +148,12 @@ def test_the_route_is_logged(caplog):
 
 def test_a_poor_preconditioner_gets_a_second_pass(caplog):
     caplog.set_level(logging.INFO, "rclupp_nb")
-    x = gallery.arrowhead(beta=1e-20)
+    x = gallery.vandermonde(5000, 40)
     assert_qr(x, *qr(x))
     assert "2 CholeskyQR pass" in caplog.text
 
 
 def test_the_check_overestimates_the_loss_that_it_guards_against():
-    from rclupp_nb.algorithms import listings
-    from rclupp_nb.algorithms.runs import Run
-    from rclupp_nb.tall import InMemory
-    from tests.support import errors_in_units
-
     for kappa in (1, 3, 10, 1e3, 1e6):
         x = gallery.svd(3000, 20, kappa)
         run = Run(x.dtype)

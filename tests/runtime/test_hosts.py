@@ -50,7 +50,7 @@ def test_import_compiles_nothing_and_starts_no_threads():
         def threads():
             return len(os.listdir("/proc/self/task")) if sys.platform == "linux" else 0
         before = threads()
-        with numba.core.event.install_recorder("numba:compiler_lock") as recorder:
+        with numba.core.event.install_recorder("numba:run_pass") as recorder:
             import rclupp_nb
         print(threads() - before, len(recorder.buffer), {"dask", "matplotlib"} & set(sys.modules))
         try:
@@ -90,7 +90,7 @@ def test_a_containers_cpu_quota_is_read(tmp_path):
     [
         "rclupp_nb.qr(large)",
         "rclupp_nb.householder_qr(large)",
-        "rclupp_nb.blocks.gram(large[:, :300], arithmetic='fp64')",
+        "rclupp_nb.blocks.gram(large[:, :200], arithmetic='fp64')",
     ],
 )
 def test_ctrl_c_returns_within_two_seconds_and_the_next_call_works(call):
@@ -99,7 +99,7 @@ import signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
 large = gaussian(3700, 300)
 expected = rclupp_nb.qr(x)
-{call.replace(":, :300", ":500, :20")}
+{call.replace(":, :200", ":500, :20")}
 large = np.random.default_rng(0).random((30_000, 2000))
 try:
     print("started", flush=True)

@@ -19,14 +19,14 @@ def test_a_generic_cpu_without_avx():
 def test_all_kernels_under_bounds_checking():
     # On one thread the drivers run as Python loops, since an exception in prange can vanish.
     code = """
-        import numba, numpy as np, pytest, rclupp_nb
+        import numpy as np, pytest, rclupp_nb
         from rclupp_nb import blocks
-        from rclupp_nb.kernels.panel import _copy_columns, copy_block
+        from rclupp_nb.kernels.panel import copy_block
         from tests.support import METHODS, assert_qr, gaussian, seed_for
 
-        for shape in [(16, 1), (1, 16)]:  # a vector load, then a vector store, past the end
+        for heights in [(16, 31), (31, 16)]:  # a vector load, then a vector store, past the end
             with pytest.raises(IndexError, match="vector access"):
-                copy_block(*(np.ones((rows, 1), order="F") for rows in (shape[0] + 15, shape[1] + 15)), 31, 1)
+                copy_block(*(np.ones((rows, 1), order="F") for rows in heights), 31, 1)
 
         shapes = [(1, 1), (9, 2), (13, 5), (239, 15), (241, 17), (481, 49), (1025, 3), (700, 125)]
         for m, n in [*shapes, (3700, 301), (70_001, 3)]:
@@ -38,8 +38,8 @@ def test_all_kernels_under_bounds_checking():
                 q, r, p = rclupp_nb.qr(x, pivoting=True)
                 assert_qr(x[:, p], q, r)
                 assert rclupp_nb.orthogonality(q) < 1e-13
-                assert np.allclose(blocks.sketch(x, "gaussian", rng=0), rclupp_nb.GaussianSketch(2 * n, rng=0).toarray(m) @ x)
-                assert np.allclose(blocks.sketch(x, "countsketch", sketch_size=5, rng=0), rclupp_nb.CountSketch(5, rng=0).toarray(m) @ x)
+                for s in rclupp_nb.GaussianSketch(2 * n, rng=0), rclupp_nb.CountSketch(5, rng=0):
+                    assert np.allclose(blocks.sketch(x, s), s.toarray(m) @ x)
                 assert np.allclose(rclupp_nb.lstsq(x, x[:, :3])[0], np.eye(n)[:, :3])
                 x[:, 0] = 0
                 assert rclupp_nb.lstsq(x, x[:, -1])[2] == n - 1
