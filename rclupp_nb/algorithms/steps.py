@@ -88,8 +88,8 @@ def shift_for(arithmetic: KernelArithmetic, g: Array, m: int, shift: float | Non
 
 def shifted_cholesky(arithmetic: KernelArithmetic, g: Array, m: int, shift: float | None) -> Array:
     """Return the upper triangular R with RᵀR = G + s I."""
-    terms = np.stack([g.diagonal(), shift_for(arithmetic, g, m, shift)])[:, None]
+    terms = np.stack([g.diagonal(), shift_for(arithmetic, g, m, shift)])[:, :, None]
     fold(arithmetic, terms)
     shifted = g.copy()
-    np.fill_diagonal(shifted, terms[0])
+    np.fill_diagonal(shifted, terms[0, :, 0])
     return cholesky(arithmetic, shifted)

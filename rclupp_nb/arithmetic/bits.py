@@ -12,6 +12,7 @@ from rclupp_nb.runtime.jit import inline
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+_CONGRUENTIAL_MULTIPLIER = np.uint64(0xD1342543DE82EF95)  # Steele and Vigna
 
 
 @inline
@@ -21,6 +22,12 @@ def random_bits(key: int, counter: int) -> int:
     z = (z ^ (z >> np.uint64(30))) * _FIRST_MULTIPLIER
     z = (z ^ (z >> np.uint64(27))) * _SECOND_MULTIPLIER
     return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
+
+
+@inline
+def next_bits(bits: int) -> int:
+    """Return more random bits from one word, by a congruential step: use the upper half only."""
+    return np.int64(np.uint64(bits) * _CONGRUENTIAL_MULTIPLIER + np.uint64(1))  # type: ignore[return-value]
 
 
 @inline

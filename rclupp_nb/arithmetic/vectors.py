@@ -173,6 +173,13 @@ def load_strip(typing: Any, a: Any, i: Any, j: Any) -> Any:
 
 
 @intrinsic
+def broadcast(typing: Any, a: Any, value: Any) -> Any:
+    """Return a vector for `a` with `value` in every lane."""
+    vector = VectorType(a.dtype)
+    return vector(a, a.dtype), lambda c, builder, s, given: splat(builder, given[1], vector.lanes)
+
+
+@intrinsic
 def store(typing: Any, a: Any, i: Any, j: Any, value: Any) -> Any:
     """Write a vector or a strip into column j of `a`, from row i down."""
 

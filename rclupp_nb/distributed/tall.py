@@ -58,7 +58,7 @@ def _on_chunk(
 
 
 def _sum(*terms: Array) -> Array:
-    stack = np.stack(terms)
+    stack = np.array([term.T for term in terms], order="C").transpose(0, 2, 1)
     fold(native(stack.dtype), stack)
     total: Array = stack[0].copy()
     return total

@@ -9,11 +9,11 @@ import math
 import numpy as np
 from numba import prange
 
-from rclupp_nb.arithmetic.bits import random_bits
+from rclupp_nb.arithmetic.bits import next_bits, random_bits
 from rclupp_nb.arithmetic.operations import KernelArithmetic, convert, fma, for_chunk
 from rclupp_nb.arithmetic.vectors import address, lanes, load, panel_rows, prefetch, store
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan, planned_workers, share
 from rclupp_nb.kernels.panel import column_major, fill, pack
 from rclupp_nb.kernels.summation import slots_needed, tree_sum
 from rclupp_nb.runtime import sizes
@@ -21,13 +21,10 @@ from rclupp_nb.runtime.jit import driver, inline, kernel
 
 
 @inline
-def _draw(key: int, row: int, band: int, edges: Array) -> tuple[int, int]:
-    """Return the row of S of one nonzero, and 1 if it is negative."""
-    bits = random_bits(key, row * (len(edges) - 1) + band)
-    start = edges[np.uint64(band)]
-    return start + (
-        (((bits >> 32) & 0x7FFFFFFF) * (edges[np.uint64(band + 1)] - start)) >> 31
-    ), bits & 1
+def _draw(bits: int, band: int, edges: Array) -> tuple[int, bool]:
+    """Return the row of S of the nonzero in a band, and whether it is negative."""
+    start, stop = edges[np.uint64(band)], edges[np.uint64(band + 1)]
+    return start + ((((bits >> 32) & 0x7FFFFFFF) * (stop - start)) >> 31), bits < 0
 
 
 @kernel
@@ -44,7 +41,6 @@ def _sketch_block(
     m, n = x.shape
     nonzeros = len(edges) - 1
     value = convert(arithmetic, 1 / math.sqrt(nonzeros))
-    values = (value, -value)
     fill(sketch[:n], 0)
     fill(sketch[n:], arithmetic.padding)
     for top in range(0, m, panel_rows(x)):
@@ -59,9 +55,10 @@ def _sketch_block(
                 done += sizes.CACHE_LINE
                 if done >= len(runs) * x.itemsize:
                     ahead, done = ahead + runs.strides[1], 0
+            bits = random_bits(key, offset + top + i)
             for band in range(nonzeros):
-                target, negative = _draw(key, offset + top + i, band, edges)
-                signed = values[negative]
+                target, negative = _draw(bits, band, edges)
+                signed, bits = -value if negative else value, next_bits(bits)
                 for j in range(0, n, lanes(x)):
                     total = fma(arithmetic, signed, load(scratch, j, i), load(sketch, j, target))
                     store(sketch, j, target, total)
@@ -109,9 +106,11 @@ def count_sketch(
     m, n = x.shape
     line = sizes.CACHE_LINE // x.itemsize
     padded_n = sizes.ceil_div(n, line) * line
-    width = min(padded_n, sizes.SKETCH_ROW_BYTES // x.itemsize)
     # Every chunk has a sketch of its own to clear and add, so it takes many times s rows.
     height = sizes.ceil_div(m, max(m // max(16 * size, sizes.chunk_rows(m, x.itemsize)), 1))
+    # Whole rows stream best, so they are cut only to feed the threads. That changes no sum.
+    cuts = sizes.ceil_div(planned_workers(arithmetic), sizes.ceil_div(m, height))
+    width = min(sizes.ceil_div(n, cuts * line) * line, sizes.SKETCH_ROW_BYTES // x.itemsize)
     flops = m * n * nonzeros * sizes.COPY_FLOPS
     chunk_bytes, parts = size * padded_n * x.itemsize, sizes.ceil_div(n, width)
     plan = Plan(arithmetic, sizes.ceil_div(m, height), flops, chunk_bytes, parts)
@@ -125,9 +124,10 @@ def count_sketch(
 def _write_columns(s: Array, offset: int, key: int, edges: Array) -> None:
     nonzeros = len(edges) - 1
     for column in range(s.shape[1]):
+        bits = random_bits(key, offset + column)
         for band in range(nonzeros):
-            row, negative = _draw(key, offset + column, band, edges)
-            s[row, column] = (1 - 2 * negative) / math.sqrt(nonzeros)
+            row, negative = _draw(bits, band, edges)
+            s[row, column], bits = (1 - 2 * negative) / math.sqrt(nonzeros), next_bits(bits)
 
 
 def count_sketch_columns(size: int, nonzeros: int, key: int, offset: int, count: int) -> Array:

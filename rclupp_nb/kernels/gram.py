@@ -7,7 +7,7 @@ end of the panel. No running sum is long, which keeps the rounding error small.
 from typing import Any
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic, add, empty_sum, fma, lane_sum
-from rclupp_nb.arithmetic.vectors import entry, lanes, load, panel_rows, set_entry
+from rclupp_nb.arithmetic.vectors import address, entry, lanes, load, panel_rows, prefetch, set_entry
 from rclupp_nb.arrays import Array
 from rclupp_nb.runtime.jit import helper, inline, kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, STRIP_VECTORS, TILE_COLUMNS
@@ -58,6 +58,8 @@ def add_inner_products(
         for first in range(0, tiled_height, CACHED_COLUMNS):
             for j in range(0, tiled_width, TILE_COLUMNS):
                 for i in range(first, min(first + CACHED_COLUMNS, tiled_height), STRIP_VECTORS):
+                    for k in range(TILE_COLUMNS):
+                        prefetch(address(g) + i * g.strides[0] + (j + k) * g.strides[1])
                     g0 = g1 = g2 = g3 = (zero, zero, zero)
                     for k in range(top, bottom, lanes(a)):
                         three = (load(a, k, i), load(a, k, i + 1), load(a, k, i + 2))

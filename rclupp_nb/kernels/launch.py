@@ -18,6 +18,11 @@ def share(worker: int, workers: int, first: int, last: int) -> tuple[int, int]:
     return first + count * worker // workers, first + count * (worker + 1) // workers
 
 
+def planned_workers(arithmetic: KernelArithmetic) -> int:
+    """Return the number of workers to cut work for."""
+    return threads.available() if arithmetic.slowdown == 1 else _SIMULATED_WORKERS
+
+
 class Plan:
     """How many workers take `chunks` chunks, `flops` in all, and how many chunks at a time.
 
@@ -40,7 +45,7 @@ class Plan:
         alone = chunks * parts < 2 or work < sizes.PARALLEL_FLOPS or arithmetic.is_sequential
         self.workers = 1 if alone else min(threads.available(), chunks * parts)
         each = min(sizes.WAVE_FLOPS * chunks / work, sizes.WAVE_BYTES / max(chunk_bytes, 1))
-        planned = self.workers if slowdown == 1 else _SIMULATED_WORKERS
+        planned = self.workers if slowdown == 1 else planned_workers(arithmetic)
         at_once = sizes.ceil_div(planned * max(int(min(each, chunks)), 1), parts)
         self.wave = 1 << (at_once - 1).bit_length()
 

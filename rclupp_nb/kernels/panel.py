@@ -12,6 +12,7 @@ import numpy as np
 from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arithmetic.vectors import (
     address,
+    broadcast,
     entry,
     lanes,
     load,
@@ -25,7 +26,7 @@ from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import helper, kernel
 
 # Finding an array's address takes longer than aligned access saves on one this small.
-_TOO_SMALL_TO_ALIGN = 2048
+_TOO_SMALL_TO_ALIGN = 8192
 
 
 def aligned(dtype: np.dtype, *shape: int) -> Array:
@@ -63,8 +64,11 @@ def padded(arithmetic: KernelArithmetic, x: Array) -> Array:
 @helper
 def fill(a: Array, value: Any) -> None:
     """Set every entry of a column-major matrix."""
+    whole = len(a) - len(a) % lanes(a)
     for j in range(a.shape[1]):
-        for i in range(a.shape[0]):
+        for i in range(0, whole, lanes(a)):
+            store(a, i, j, broadcast(a, value))
+        for i in range(whole, len(a)):
             set_entry(a, i, j, value)
 
 

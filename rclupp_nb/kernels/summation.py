@@ -6,11 +6,20 @@ from typing import Any
 from numba import prange
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic, add, for_chunk
-from rclupp_nb.arithmetic.vectors import entry, set_entry
+from rclupp_nb.arithmetic.vectors import entry, lanes, load, set_entry, store
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.launch import Plan, share
-from rclupp_nb.runtime.jit import driver, kernel
+from rclupp_nb.runtime.jit import driver, inline, kernel
 from rclupp_nb.runtime.sizes import COPY_FLOPS, FACTOR_COLUMNS, ceil_div
+
+
+@inline
+def _add_column(arithmetic: KernelArithmetic, total: Array, term: Array, j: int, rows: int) -> None:
+    whole = rows - rows % lanes(total)
+    for i in range(0, whole, lanes(total)):
+        store(total, i, j, add(arithmetic, load(total, i, j), load(term, i, j)))
+    for i in range(whole, rows):
+        set_entry(total, i, j, add(arithmetic, entry(total, i, j), entry(term, i, j)))
 
 
 @kernel
@@ -25,10 +34,8 @@ def _fold_columns(
             for left in range(0, count - gap, 2 * gap):
                 total, term = terms[left], terms[left + gap]
                 for j in range(group * FACTOR_COLUMNS, min((group + 1) * FACTOR_COLUMNS, width)):
-                    for i in range(min(j + 1, height) if upper else height):
-                        set_entry(
-                            total, i, j, add(arithmetic, entry(total, i, j), entry(term, i, j))
-                        )
+                    rows = min(j + 1, height) if upper else height
+                    _add_column(arithmetic, total, term, j, rows)
             gap *= 2
 
 
@@ -42,7 +49,7 @@ def _fold(
 
 
 def fold(arithmetic: KernelArithmetic, terms: Array, upper: bool = False) -> None:
-    """Add a stack of matrices, or their upper triangles, pairwise into the first."""
+    """Add a stack of column-major matrices, or their upper triangles, pairwise into the first."""
     if len(terms) > 1 and terms.size:
         plan = Plan(arithmetic, ceil_div(terms.shape[2], FACTOR_COLUMNS), COPY_FLOPS * terms.size)
         plan.run(_fold, terms, upper)

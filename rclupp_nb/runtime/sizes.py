@@ -28,8 +28,8 @@ CACHED_COLUMNS = 120
 FACTOR_COLUMNS = 16
 # The widest block of the recursive LU, a power of two.
 LU_COLUMNS = 32
-# Bytes of a row of X that the sparse sketch takes at a time.
-SKETCH_ROW_BYTES = 512
+# The most bytes of a row of X that the sparse sketch takes at a time.
+SKETCH_ROW_BYTES = 2048
 # Columns that one block of reflectors is applied to at a time, a whole number of strips.
 REFLECTED_COLUMNS = 48
 
@@ -40,7 +40,7 @@ SMALL_CHUNK_ROWS = 48
 # A chunk sums its panels in sequence, so few of them keep the rounding error of a sum small.
 MOST_PANELS_IN_CHUNK = 16
 # Chunks are made no longer than it takes to have work for this many cores.
-ENOUGH_CHUNKS = 64
+ENOUGH_CHUNKS, FEW_CHUNKS = 64, 16
 # Moving an entry through memory takes about as long as this many operations in a tile.
 COPY_FLOPS = 16
 # Below this much work, waking the other threads costs more than it saves.
@@ -69,7 +69,9 @@ def strip_rows(itemsize: int) -> int:
 def chunk_rows(m: int, itemsize: int) -> int:
     """Return the number of rows, a whole number of panels, that make one task."""
     panel = panel_rows(itemsize)
-    return panel * min(max(m // (panel * ENOUGH_CHUNKS), 1), MOST_PANELS_IN_CHUNK)
+    # A small matrix has fewer chunks, since each has partial sums to clear and add.
+    least = min(m // (panel * FEW_CHUNKS), MOST_PANELS_IN_CHUNK // 4)
+    return panel * min(max(m // (panel * ENOUGH_CHUNKS), least, 1), MOST_PANELS_IN_CHUNK)
 
 
 def leaf_rows(n: int) -> int:
