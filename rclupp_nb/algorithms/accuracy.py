@@ -18,6 +18,10 @@ from rclupp_nb.kernels.sweep import sweep
 _GRAM_NOISE, _GRAM_BIAS = 2, 16
 # A solve and the product that follows it, with a margin for errors that line up.
 _SOLVE_NOISE = 4
+# Underflow has taken nothing from a sum of squares this large.
+_SAFE_SQUARE = 2.0**-900
+# So near the identity, a Gram matrix need not be inverted to bound its inverse.
+_NEAR_IDENTITY = 0.1
 
 
 def tolerance(n: int) -> int:
@@ -28,6 +32,9 @@ def tolerance(n: int) -> int:
 def column_norms(a: Array) -> Array:
     """Return the 2-norms of the columns in float64, without overflow and without BLAS."""
     with np.errstate(all="ignore"):
+        squares = np.einsum("ij,ij->j", a, a, dtype=np.float64)
+        if squares.size and _SAFE_SQUARE < squares.min() <= squares.max() < math.inf:
+            return np.sqrt(squares)
         exponents = np.frexp(np.abs(a).max(axis=0, initial=0))[1]
         moderate = np.ldexp(a, -exponents, dtype=np.float64)
         norms: Array = np.ldexp(np.sqrt(np.einsum("ij,ij->j", moderate, moderate)), exponents)
@@ -36,7 +43,20 @@ def column_norms(a: Array) -> Array:
 
 def frobenius(a: Array) -> float:
     """Return the Frobenius norm, as `column_norms` would."""
-    return float(column_norms(column_norms(a)[:, None])[0])
+    return math.hypot(*column_norms(a).tolist())
+
+
+def _inverse_sizes(last: Pass) -> tuple[float, float]:
+    """Bound the trace and the Frobenius norm of the inverse of G scaled to a unit diagonal."""
+    n, squares = len(last.g), last.g.diagonal()
+    identity = np.eye(n, dtype=squares.dtype)
+    if (distance := frobenius(last.g - identity)) < _NEAR_IDENTITY:
+        largest = (1 + distance) / (1 - distance)
+        return n * largest, math.sqrt(n) * largest
+    with np.errstate(all="ignore"):
+        # Has the eigenvalues of that inverse.
+        upper = sweep(native(squares.dtype), identity, [last.z / np.sqrt(squares)], gram=True)
+        return float(upper.trace()), math.sqrt(2) * frobenius(upper)
 
 
 def orthogonality_loss(last: Pass, format: Format) -> float:
@@ -44,13 +64,8 @@ def orthogonality_loss(last: Pass, format: Format) -> float:
 
     If E is the error in G and in its Cholesky factor Z, then QᵀQ - I ≈ Z⁻ᵀ E Z⁻¹.
     """
-    m, n = last.q.shape
-    squares = last.g.diagonal()
-    with np.errstate(all="ignore"):
-        scaled = last.z / np.sqrt(squares)
-        # Has the eigenvalues of the inverse of G scaled to a unit diagonal.
-        upper = sweep(native(scaled.dtype), np.eye(n, dtype=scaled.dtype), [scaled], gram=True)
-        trace, size = float(upper.trace()), math.sqrt(2) * frobenius(upper)
+    m, squares = last.q.shape[0], last.g.diagonal()
+    trace, size = _inverse_sizes(last)
     underflow = m * format.smallest_normal / max(float(squares.min()), math.ulp(0))
     loss = (_GRAM_NOISE + underflow) * trace + _GRAM_BIAS * size
     return math.inf if math.isnan(loss) else loss
@@ -66,5 +81,6 @@ def residual_loss(factors: Factors) -> float:
         for earlier in factors.passes:
             if earlier.r is not None:
                 terms = column_norms(np.sqrt(earlier.g.diagonal())[:, None] * earlier.r)
-                growth = max(growth, float(np.nan_to_num(terms / norms, nan=np.inf).max()))
+                worst = float((terms / norms).max())
+                growth = math.inf if math.isnan(worst) else max(growth, worst)
     return _SOLVE_NOISE * math.sqrt(len(norms)) * growth

@@ -80,6 +80,11 @@ def equilibrate(x: Tall, name: str) -> tuple[Tall, Array | None]:
     return x.scaled(np.ldexp(x.dtype.type(1), -exponents)), exponents
 
 
+def sketch_size(m: int, n: int) -> int:
+    """Return the rows of the sketch: more cost nothing to apply, but something to factor."""
+    return (4 if m >= 64 * n else 2) * n + 64
+
+
 def _passes(run: Run, x: Tall, x_s: Array) -> Factors | None:
     """Precondition X, and make CholeskyQR passes until the check is satisfied, if it can be."""
     tolerance = accuracy.tolerance(x.shape[1])
@@ -98,10 +103,8 @@ def factor(x: Tall, rng: Seed, wants_q: bool, name: str = "X") -> Scaled:
         return _householder(*equilibrate(x, name), wants_q, "it is faster at this shape")
 
     run, generator, exponents = Run(x.dtype), as_generator(rng), None
-    # A taller sketch costs no more to apply, but more to factor.
-    size = (4 if m >= 64 * n else 2) * n + 64
     for nonzeros in _NONZEROS_BY_ATTEMPT:
-        sketch = CountSketch(size, nonzeros, rng=generator)
+        sketch = CountSketch(sketch_size(m, n), nonzeros, rng=generator)
         x_s = x.sketch(sketch)
         # Every entry of X reaches the sketch, so this finds NaN and Inf without a pass of its own.
         if exponents is None and not _is_moderate(np.abs(x_s).max(axis=0)):

@@ -110,7 +110,8 @@ def count_sketch(
     height = sizes.ceil_div(m, max(m // max(16 * size, sizes.chunk_rows(m, x.itemsize)), 1))
     # Whole rows stream best, so they are cut only to feed the threads. That changes no sum.
     cuts = sizes.ceil_div(planned_workers(arithmetic), sizes.ceil_div(m, height))
-    width = min(sizes.ceil_div(n, cuts * line) * line, sizes.SKETCH_ROW_BYTES // x.itemsize)
+    narrowest, widest = (count // x.itemsize for count in sizes.SKETCH_ROW_BYTES)
+    width = min(max(sizes.ceil_div(n, cuts * line) * line, narrowest), widest, padded_n)
     flops = m * n * nonzeros * sizes.COPY_FLOPS
     chunk_bytes, parts = size * padded_n * x.itemsize, sizes.ceil_div(n, width)
     plan = Plan(arithmetic, sizes.ceil_div(m, height), flops, chunk_bytes, parts)

@@ -7,7 +7,15 @@ end of the panel. No running sum is long, which keeps the rounding error small.
 from typing import Any
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic, add, empty_sum, fma, lane_sum
-from rclupp_nb.arithmetic.vectors import address, entry, lanes, load, panel_rows, prefetch, set_entry
+from rclupp_nb.arithmetic.vectors import (
+    address,
+    entry,
+    lanes,
+    load,
+    panel_rows,
+    prefetch,
+    set_entry,
+)
 from rclupp_nb.arrays import Array
 from rclupp_nb.runtime.jit import helper, inline, kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, STRIP_VECTORS, TILE_COLUMNS

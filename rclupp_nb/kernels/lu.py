@@ -23,7 +23,13 @@ from rclupp_nb.arithmetic.vectors import (
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.kernels.launch import Plan, share
-from rclupp_nb.kernels.panel import column_major, fill_below_diagonal, padded_rows, upper_triangle
+from rclupp_nb.kernels.panel import (
+    column_major,
+    fill_below_diagonal,
+    pack,
+    padded_rows,
+    upper_triangle,
+)
 from rclupp_nb.kernels.product import subtract_product
 from rclupp_nb.kernels.sweep import sweep
 from rclupp_nb.runtime import sizes
@@ -131,13 +137,16 @@ def lu(arithmetic: KernelArithmetic, x: Array) -> tuple[Array, Array, Array]:
     """Return L, U and the row order, with ``x[order] = L @ U``, for m ≥ n."""
     m, n = x.shape
     a = column_major(x.dtype, 1, padded_rows(x.dtype, m), n)[0]
-    sweep(arithmetic, x, out=a)
-    a[m:] = arithmetic.padding
     order = np.arange(m)
-
     # Every step of a tall matrix is worth the threads; of a small one, the widest steps at most.
     is_tall = m * sizes.COPY_FLOPS >= sizes.PARALLEL_FLOPS
     is_tiny = m * n * LU_COLUMNS < sizes.PARALLEL_FLOPS
+    if is_tiny:
+        pack(arithmetic, x, a)
+    else:
+        sweep(arithmetic, x, out=a)
+        a[m:] = arithmetic.padding
+
     group = 1 if is_tall else n + 1 if is_tiny else LU_COLUMNS
     for j in range(0, n + 1, group):
         failed = -1 if is_tiny else _parallel_step(arithmetic, a, order, j)

@@ -1,13 +1,19 @@
 """Matrix products: ``C -= A B``, on which the factorizations are built, and the triangular one."""
 
-import numpy as np
 from numba import prange
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic, fms, for_chunk
 from rclupp_nb.arithmetic.vectors import entry, load_strip, panel_rows, store, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.launch import Plan, share
-from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
+from rclupp_nb.kernels.panel import (
+    column_major,
+    fill,
+    fill_below_diagonal,
+    pack,
+    padded_rows,
+    upper_triangle,
+)
 from rclupp_nb.runtime.jit import driver, helper, kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, TILE_COLUMNS, ceil_div
 
@@ -73,12 +79,23 @@ def _multiply(
         _multiply_columns(worker, start, stop, arithmetic, c, a, b)
 
 
+@kernel
+def _pack_triangles(arithmetic: KernelArithmetic, a: Array, b: Array, packed: Array) -> None:
+    """Pack zeros for the product, then `a` and `b`, each with padding below its diagonal."""
+    n = len(a)
+    fill(packed[0, :n], 0)
+    fill(packed[0, n:], arithmetic.padding)
+    pack(arithmetic, a, packed[1])
+    pack(arithmetic, b, packed[2])
+    for k in range(3):
+        fill_below_diagonal(packed[k, :n], arithmetic.padding)
+
+
 def triangular_product(arithmetic: KernelArithmetic, a: Array, b: Array) -> Array:
     """Return the product of the upper triangles of two square matrices."""
     n = len(a)
-    left, right, product = (padded(arithmetic, x) for x in (a, -b, np.zeros_like(a)))
-    for matrix in (left, right, product):
-        fill_below_diagonal(matrix[:n], arithmetic.padding)
+    packed = column_major(a.dtype, 3, padded_rows(a.dtype, n), n)
+    _pack_triangles(arithmetic, a, -b, packed)
     plan = Plan(arithmetic, ceil_div(n, FACTOR_COLUMNS), n**3 / 3)
-    plan.run(_multiply, product, left, right[:n])
-    return upper_triangle(product[:n])
+    plan.run(_multiply, packed[0], packed[1], packed[2, :n])
+    return upper_triangle(packed[0, :n])

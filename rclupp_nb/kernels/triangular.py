@@ -5,7 +5,13 @@ from rclupp_nb.arithmetic.vectors import entry, load_strip, prefetch, store, str
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.product import subtract_product
 from rclupp_nb.runtime.jit import helper, inline, kernel
-from rclupp_nb.runtime.sizes import CACHE_LINE, CACHED_COLUMNS, STRIP_VECTORS, TILE_COLUMNS, VECTOR_BYTES
+from rclupp_nb.runtime.sizes import (
+    CACHE_LINE,
+    CACHED_COLUMNS,
+    STRIP_VECTORS,
+    TILE_COLUMNS,
+    VECTOR_BYTES,
+)
 
 
 @inline

@@ -230,10 +230,11 @@ def householder_r(arithmetic: KernelArithmetic, x: Array, b: Array | None = None
     batch = sizes.leaf_rows(n)
     while batch < sizes.ENOUGH_CHUNKS * sizes.leaf_rows(n):
         batch *= sizes.leaf_rows(n) // n
-    parts = [slice(top, top + batch) for top in range(0, m, batch)]
-    stack = np.vstack([_reduce(arithmetic, x[part], b[part]) for part in parts])
-    if len(parts) > 1:
-        stack = _reduce(arithmetic, stack[:, :n], stack[:, n:])
+    if m > batch:
+        parts = [slice(top, top + batch) for top in range(0, m, batch)]
+        stack = np.vstack([_reduce(arithmetic, x[part], b[part]) for part in parts])
+        x, b = stack[:, :n], stack[:, n:]
+    stack = _reduce(arithmetic, x, b)
     _finish(stack)
     return stack
 

@@ -28,8 +28,8 @@ CACHED_COLUMNS = 120
 FACTOR_COLUMNS = 16
 # The widest block of the recursive LU, a power of two.
 LU_COLUMNS = 32
-# The most bytes of a row of X that the sparse sketch takes at a time.
-SKETCH_ROW_BYTES = 2048
+# The fewest and the most bytes of a row of X that the sparse sketch takes at a time.
+SKETCH_ROW_BYTES = 512, 2048
 # Columns that one block of reflectors is applied to at a time, a whole number of strips.
 REFLECTED_COLUMNS = 48
 
