@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+NOTEBOOKS ?= $(wildcard notebooks/*.ipynb)
+
+.PHONY: run test lint bench bench-quick report notebooks
+.PRECIOUS: .venv/has-%
+
+run: .venv/has-mtx
+	$(BIN)/python -m rclupp_nb $(ARGS)
+
+test: .venv/has-test
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Saves the run under .benchmarks; ARGS=--benchmark-compare sets it beside the one before.
+bench: .venv/has-bench
+	$(BIN)/python -m pytest benchmarks --benchmark-autosave --benchmark-columns=min,median,rounds $(ARGS)
+
+bench-quick: .venv/has-bench
+	$(BIN)/python -m pytest benchmarks --quick --benchmark-quiet $(ARGS)
+
+RUN ?= $(lastword $(sort $(wildcard .benchmarks/*/*.json)))
+report: .venv/has-bench
+	$(BIN)/python -m benchmarks.report $(RUN) $(ARGS)
+
+# QUICK=1 runs them at a reduced size, and leaves the committed outputs alone.
+notebooks: .venv/has-notebooks
+	mkdir -p build/notebooks
+	for notebook in $(NOTEBOOKS); do \
+		RCLUPP_NB_QUICK=$(QUICK) $(BIN)/papermill --cwd notebooks $$notebook build/$$notebook || exit; \
+		[ -n "$(QUICK)" ] || cp build/$$notebook $$notebook; \
+	done
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
