@@ -13,6 +13,8 @@ SHAPES = {
     (50_000, 1_024): (2, 1.3),
 }
 TINY, MAIN, WIDE, HUGE = (100, 5), (1_000_000, 64), (200_000, 256), (10_000_000, 64)
+# Close contests are run twice, so that one slow spell of the machine does not decide them.
+LAPS = (1, 2)
 KERNEL_WIDTHS = (64, 256, 1_024)
 # Awkward shapes, each with an ordinary neighbour.
 CLIFFS = {

@@ -47,8 +47,9 @@ def timed(benchmark, quick):
         if rounds is None:
             started = time.perf_counter()
             call()
-            rounds = min(max(int(SECONDS_EACH / (time.perf_counter() - started)), 3), 2000)
-        return benchmark.pedantic(call, rounds=1 if quick else rounds)
+            seconds = time.perf_counter() - started
+            rounds = 2 if seconds > SECONDS_EACH else max(int(SECONDS_EACH / seconds), 5)
+        return benchmark.pedantic(call, rounds=1 if quick else min(rounds, 2000))
 
     return run
 

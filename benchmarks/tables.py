@@ -1,6 +1,7 @@
 """The Markdown tables of the performance page, from one run's results."""
 
 import contextlib
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -20,9 +21,12 @@ _COLUMNS = {
 
 def by_key(benchmarks: Iterable[Mapping[str, Any]]) -> Results:
     """Return each benchmark's facts and best time, by its key."""
-    return {
-        b["extra_info"]["key"]: b["extra_info"] | {"seconds": b["stats"]["min"]} for b in benchmarks
-    }
+    results: dict[str, dict[str, Any]] = {}
+    for benchmark in benchmarks:
+        facts = benchmark["extra_info"] | {"seconds": benchmark["stats"]["min"]}
+        if facts["seconds"] < results.get(facts["key"], {}).get("seconds", math.inf):
+            results[facts["key"]] = facts
+    return results
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

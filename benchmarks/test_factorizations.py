@@ -7,7 +7,7 @@ import pytest
 
 import rclupp_nb
 from benchmarks import peers
-from benchmarks.cases import MAIN, SHAPES, TINY, assert_factors, label
+from benchmarks.cases import LAPS, MAIN, SHAPES, TINY, assert_factors, label
 
 OURS = {
     "qr": rclupp_nb.qr,
@@ -24,11 +24,15 @@ def contenders(shape):
 
 
 @pytest.mark.parametrize(
-    ("shape", "contender"),
-    [(shape, contender) for shape in [TINY, *SHAPES] for contender in contenders(shape)],
-    ids=lambda value: value if isinstance(value, str) else "{}x{}".format(*value),
+    ("shape", "contender", "lap"),
+    [
+        pytest.param(shape, contender, lap, id=f"{shape[0]}x{shape[1]}-{contender}-{lap}")
+        for shape in [TINY, *SHAPES]
+        for lap in LAPS
+        for contender in contenders(shape)
+    ],
 )
-def test_q_and_r(timed, matrix, shape, contender):
+def test_q_and_r(timed, matrix, shape, contender, lap):
     if contender == "blas":  # CholeskyQR2 needs a well-conditioned X
         function, x = peers.blas_choleskyqr2, np.asfortranarray(matrix(*shape, kappa=10))
     elif contender in peers.HOUSEHOLDER:
@@ -40,7 +44,8 @@ def test_q_and_r(timed, matrix, shape, contender):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("lap", LAPS)
 @pytest.mark.parametrize("kappa", ["1e12", "1e4"])
-def test_precisions(timed, matrix, kappa, dtype):
+def test_precisions(timed, matrix, kappa, dtype, lap):
     x = matrix(*MAIN, float(kappa)).astype(dtype)
     assert_factors(x, *timed(f"kappa {kappa}", dtype, lambda: rclupp_nb.qr(x)))

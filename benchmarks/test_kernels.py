@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.cases import KERNEL_WIDTHS, MAIN, WIDE, assert_factors, label
+from benchmarks.cases import KERNEL_WIDTHS, LAPS, MAIN, WIDE, assert_factors, label
 from rclupp_nb import CountSketch, GaussianSketch
 from rclupp_nb.algorithms import accuracy, listings
 from rclupp_nb.algorithms.runs import Run
@@ -35,7 +35,8 @@ def test_copy(timed, matrix):
     assert_close(target, x)
 
 
-def test_dgemm(timed, shrunk):
+@pytest.mark.parametrize("lap", LAPS)
+def test_dgemm(timed, shrunk, lap):
     n = min(shrunk(2048, 2048))
     a, out = gaussian(n, n), np.empty((n, n))
     b = a.copy()
@@ -45,7 +46,8 @@ def test_dgemm(timed, shrunk):
 
 @pytest.mark.parametrize("kernel", ["Gram", "solve"])
 @pytest.mark.parametrize("width", KERNEL_WIDTHS)
-def test_on_packed_panels(timed, shrunk, kernel, width):
+@pytest.mark.parametrize("lap", LAPS)
+def test_on_packed_panels(timed, shrunk, kernel, width, lap):
     x = gaussian(*shrunk(PANEL_ROWS, width))
     (m, n), panels = x.shape, new_panels(x)
     sweep(NATIVE, x, kept=panels)

@@ -117,7 +117,10 @@ class DenseSketch(Sketch):
 
     def _apply(self, arithmetic: KernelArithmetic, x: Array, offset: int) -> Array:
         columns = nearest(arithmetic, self.matrix[:, offset : offset + len(x)])
-        return sweep(arithmetic, x, b=columns.T).T
+        product = sweep(arithmetic, x, b=columns.T).T
+        if not np.isfinite(product).all():  # every entry of S reaches the product
+            finite_peaks(self.matrix, "sketch")
+        return product
 
     def _columns(self, start: int, count: int) -> Array:
         return self.matrix[:, start : start + count].astype(np.float64)
@@ -150,7 +153,6 @@ def as_sketch(sketch: Any, size: int | None, rng: Seed, shape: tuple[int, ...]) 
         matrix = as_matrix(sketch, "sketch")
         if matrix.shape[1] != m or len(matrix) == 0:
             raise ValueError(f"sketch must have shape (s, {m}) to multiply X, got {matrix.shape}")
-        finite_peaks(matrix, "sketch")
         sketch = DenseSketch(matrix)
     if size not in (None, sketch.size):
         raise ValueError(f"sketch_size={size} contradicts the sketch's {sketch.size} rows: omit it")

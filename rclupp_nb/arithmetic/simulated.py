@@ -10,13 +10,13 @@ from numba.core import cgutils
 from rclupp_nb.arithmetic import state as layout
 from rclupp_nb.arithmetic.formats import MOST_CUSTOM_BITS, Format
 from rclupp_nb.arithmetic.scalar import operate_address
-from rclupp_nb.arithmetic.vectors import BYTE_POINTER, INT32, INT64, call_llvm, splat
+from rclupp_nb.arithmetic.shortcuts import SHORTCUTS, Nearest, field
+from rclupp_nb.arithmetic.vectors import BYTE_POINTER, INT32, INT64, splat
 from rclupp_nb.runtime import threads
 
 _DOUBLE = ir.DoubleType()
 _REQUESTS = {kind: code for code, kind in enumerate(layout.KINDS)}
 _PADDING = np.int64(layout.PADDING_BITS).view(np.float64)
-_EXPONENT_BITS = 0x7FF << 52
 _SLOWDOWN = 500
 
 
@@ -113,14 +113,15 @@ class SimulatedEmitter:
         is_scalar = not isinstance(operands[0].type, ir.VectorType)
         vectors = [splat(builder, x, 1) if is_scalar else x for x in operands]
         vectors += [ir.Constant(vectors[0].type, None)] * (3 - len(vectors))
-        routine = _routine(builder.module, vectors[0].type, request == layout.FMA)
+        routine = _routine(builder.module, vectors[0].type, request)
         result = builder.call(routine, [self.state, INT64(request), *vectors])
         return builder.extract_element(result, INT32(0)) if is_scalar else result
 
 
-def _routine(module: Any, vector: Any, is_fma: bool) -> Any:
+def _routine(module: Any, vector: Any, code: int) -> Any:
     """Return the function ``(state, request, a, b, c)``, kept out of line to keep kernels small."""
-    name = f"simulate_{'fma' if is_fma else 'any'}_{vector.count}{vector.element.intrinsic_name}"
+    shortcut = SHORTCUTS.get(code)
+    name = f"simulate_{code if shortcut else 'any'}_{vector.count}{vector.element.intrinsic_name}"
     signature = ir.FunctionType(vector, [BYTE_POINTER, INT64, vector, vector, vector])
     function = cgutils.get_or_insert_function(module, signature, name)
     if not function.is_declaration:
@@ -136,9 +137,9 @@ def _routine(module: Any, vector: Any, is_fma: bool) -> Any:
     def finish(result: Any) -> None:
         builder.ret(result if vector == wide else builder.fptrunc(result, vector))
 
-    if is_fma:
-        with builder.if_then(builder.trunc(_field(builder, state, "has_shortcut"), ir.IntType(1))):
-            result, is_right = _nearest_fma(builder, state, *operands)
+    if shortcut:
+        with builder.if_then(builder.trunc(field(builder, state, "has_shortcut"), ir.IntType(1))):
+            result, is_right = shortcut(Nearest(builder, state), *operands)
             with builder.if_then(is_right, likely=True):
                 finish(result)
 
@@ -149,56 +150,8 @@ def _routine(module: Any, vector: Any, is_fma: bool) -> Any:
     general = ir.FunctionType(BYTE_POINTER, [INT64] * 4).as_pointer()
     state_address, lanes_address = (builder.ptrtoint(x, INT64) for x in (state, lanes))
     builder.call(
-        builder.inttoptr(_field(builder, state, "operate"), general),
+        builder.inttoptr(field(builder, state, "operate"), general),
         [state_address, request, lanes_address, INT64(vector.count)],
     )
     finish(builder.load(slots[0], align=8))
     return function
-
-
-def _field(builder: Any, state: Any, name: str) -> Any:
-    dtype, offset = layout.STATE.fields[name][:2]  # type: ignore[index]
-    pointer = (_DOUBLE if dtype.kind == "f" else INT64).as_pointer()
-    return builder.load(builder.bitcast(builder.gep(state, [INT64(offset)]), pointer))
-
-
-def _nearest_fma(builder: Any, state: Any, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
-    """Emit the shortcut for whole vectors, and whether it is right in every lane.
-
-    The product is exact in float64. Rounding the float64 sum a second time is wrong only if
-    that sum is inexact and landed on a tie; that, overflow and padding are left to the
-    general routine.
-    """
-    count = a.type.count
-    integers = ir.VectorType(INT64, count)
-    smallest_normal, largest, unit_roundoff = (
-        _field(builder, state, name) for name in ("smallest_normal", "largest", "unit_roundoff")
-    )
-
-    def each(scalar: Any) -> Any:
-        return splat(builder, scalar, count)
-
-    def compare(left: Any, relation: str, right: Any) -> Any:
-        return builder.fcmp_ordered(relation, left, right)
-
-    product = builder.fmul(a, b)
-    total = builder.fadd(product, c)
-    exponent = builder.and_(builder.bitcast(total, integers), each(INT64(_EXPONENT_BITS)))
-    binade, lowest = builder.bitcast(exponent, a.type), each(smallest_normal)
-    binade = builder.select(compare(binade, ">", lowest), binade, lowest)
-    half_spacing = builder.fmul(binade, each(unit_roundoff))
-    # Adding a number whose last bit is worth one spacing pushes the lower bits out.
-    shifter = builder.fmul(half_spacing, each(_DOUBLE(3.0 * 2**52)))
-    rounded = builder.fsub(builder.fadd(total, shifter), shifter)
-
-    off_tie = compare(call_llvm(builder, "fabs", builder.fsub(rounded, total)), "<", half_spacing)
-    is_exact = builder.and_(
-        compare(builder.fsub(total, product), "==", c),
-        compare(builder.fsub(total, c), "==", product),
-    )
-    in_range = compare(call_llvm(builder, "fabs", rounded), "<=", each(largest))
-    mask = ir.IntType(count)
-    right = builder.bitcast(builder.and_(builder.or_(off_tie, is_exact), in_range), mask)
-    return call_llvm(builder, "copysign", rounded, total), builder.icmp_signed(
-        "==", right, mask(-1)
-    )

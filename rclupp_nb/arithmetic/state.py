@@ -18,7 +18,7 @@ PADDING_BITS = 0x7FFC_0DE0_0000_0000
 STATE = np.dtype(
     [
         ("operate", np.int64),  # address of the general routine
-        ("has_shortcut", np.int64),  # whether the vector shortcut for FMA is valid
+        ("has_shortcut", np.int64),  # whether the vector shortcuts are valid
         ("smallest_normal", np.float64),
         ("largest", np.float64),
         ("unit_roundoff", np.float64),

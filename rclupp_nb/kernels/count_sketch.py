@@ -107,7 +107,8 @@ def count_sketch(
     line = sizes.CACHE_LINE // x.itemsize
     padded_n = sizes.ceil_div(n, line) * line
     # Every chunk has a sketch of its own to clear and add, so it takes many times s rows.
-    height = sizes.ceil_div(m, max(m // max(16 * size, sizes.chunk_rows(m, x.itemsize)), 1))
+    chunks = m // max(16 * size, sizes.chunk_rows(m, x.itemsize))
+    height = sizes.ceil_div(m, max(chunks, 2 if m >= 8 * size else 1))
     # Whole rows stream best, so they are cut only to feed the threads. That changes no sum.
     cuts = sizes.ceil_div(planned_workers(arithmetic), sizes.ceil_div(m, height))
     narrowest, widest = (count // x.itemsize for count in sizes.SKETCH_ROW_BYTES)

@@ -86,9 +86,34 @@ def add_inner_products(
             _add_untiled(arithmetic, g[:, tiled_width:], a, b[:, tiled_width:], top, bottom)
 
 
+@inline
+def _add_diagonal_tile(
+    arithmetic: KernelArithmetic, g: Array, a: Array, rows: int, j: int, ahead: int, stride: int
+) -> None:
+    zero = empty_sum(arithmetic)
+    g0, g1, g2, g3 = (zero,), (zero, zero), (zero, zero, zero), (zero, zero, zero, zero)
+    for k in range(0, rows, lanes(a)):
+        for column in range(j, j + TILE_COLUMNS):
+            prefetch(ahead + column * stride + k * a.itemsize)
+        a0, a1, a2, a3 = load(a, k, j), load(a, k, j + 1), load(a, k, j + 2), load(a, k, j + 3)
+        g0 = fma(arithmetic, (a0,), a0, g0)
+        g1 = fma(arithmetic, (a0, a1), a1, g1)
+        g2 = fma(arithmetic, (a0, a1, a2), a2, g2)
+        g3 = fma(arithmetic, (a0, a1, a2, a3), a3, g3)
+    _add_sums(arithmetic, g, j, j, g0)
+    _add_sums(arithmetic, g, j, j + 1, g1)
+    _add_sums(arithmetic, g, j, j + 2, g2)
+    _add_sums(arithmetic, g, j, j + 3, g3)
+
+
 @kernel
-def add_gram(arithmetic: KernelArithmetic, g: Array, a: Array, rows: int) -> None:
-    """Add the upper triangle of ``a[:rows].T @ a[:rows]`` to `g`, for one padded panel."""
+def add_gram(
+    arithmetic: KernelArithmetic, g: Array, a: Array, rows: int, ahead: int, ahead_stride: int
+) -> None:
+    """Add the upper triangle of ``a[:rows].T @ a[:rows]`` to `g`, for one padded panel.
+
+    Meanwhile fetch the next panel, as `solve_panel` does.
+    """
     n = g.shape[0]
     untiled = n % TILE_COLUMNS
     for j in range(untiled):
@@ -97,16 +122,5 @@ def add_gram(arithmetic: KernelArithmetic, g: Array, a: Array, rows: int) -> Non
         for j in range(first + untiled, n, TILE_COLUMNS):
             above = g[first : min(first + CACHED_COLUMNS, j), j : j + TILE_COLUMNS]
             add_inner_products(arithmetic, above, a[:, first:], a[:, j:], rows)
-    zero = empty_sum(arithmetic)
-    for j in range(untiled, n, TILE_COLUMNS):
-        g0, g1, g2, g3 = (zero,), (zero, zero), (zero, zero, zero), (zero, zero, zero, zero)
-        for k in range(0, rows, lanes(a)):
-            a0, a1, a2, a3 = load(a, k, j), load(a, k, j + 1), load(a, k, j + 2), load(a, k, j + 3)
-            g0 = fma(arithmetic, (a0,), a0, g0)
-            g1 = fma(arithmetic, (a0, a1), a1, g1)
-            g2 = fma(arithmetic, (a0, a1, a2), a2, g2)
-            g3 = fma(arithmetic, (a0, a1, a2, a3), a3, g3)
-        _add_sums(arithmetic, g, j, j, g0)
-        _add_sums(arithmetic, g, j, j + 1, g1)
-        _add_sums(arithmetic, g, j, j + 2, g2)
-        _add_sums(arithmetic, g, j, j + 3, g3)
+            if j < first + CACHED_COLUMNS:
+                _add_diagonal_tile(arithmetic, g, a, rows, j, ahead, ahead_stride)

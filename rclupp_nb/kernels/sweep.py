@@ -52,7 +52,7 @@ def _sweep_chunk(
         for k in range(len(triangles)):
             solve_panel(arithmetic, panel, triangles[k], rows, ahead, stride)
         if gram_columns > 0:
-            add_gram(arithmetic, sums, panel, rows)
+            add_gram(arithmetic, sums, panel, rows, ahead, stride)
         if extra > 0:
             pack(arithmetic, b[row : row + rows], beside)
             add_inner_products(arithmetic, sums[:, gram_columns:], panel, beside, rows)

@@ -175,6 +175,7 @@ def test_wide_input_is_refused_and_no_columns_are_fine(method):
         ({"sketch_size": 8.0}, "8.0"),
         ({"sketch": CountSketch(9), "sketch_size": 8}, "sketch_size=8"),
         ({"sketch": np.ones((4, 9))}, r"\(4, 9\)"),
+        ({"sketch": np.full((4, 10), np.inf)}, r"sketch must be finite.*\(0, 0\)"),
         ({"rng": "seed"}, "'seed'"),
         ({"arithmetic": {"E_z": "fp16"}}, "'E_z'.*'E_a'.*'sketch'"),
         ({"arithmetic": "half"}, "'half'.*'fp16'"),
