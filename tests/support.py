@@ -34,6 +34,15 @@ def gaussian(m, n, dtype=np.float64, seed=0):
     return np.random.default_rng(seed).standard_normal((m, n)).astype(dtype)
 
 
+def like_terms(dtype):
+    """Yield matrices whose sums add equal terms, so that their rounding errors do not cancel."""
+    for shape in [(498, 8), (1911, 17), (13_994, 17)]:
+        yield from (np.full(shape, value, dtype) for value in np.linspace(0.5, 2, 7))
+    for shape in [(8281, 8), (2599, 130), (500, 500)]:
+        for size in np.array([0.1, 0.5, 0.95]) * unit_roundoff(dtype) ** 0.5:
+            yield (np.eye(*shape) + size).astype(dtype)
+
+
 def seed_for(method, seed=0):
     return {"rng": seed} if method.startswith("r") else {}
 

@@ -60,7 +60,7 @@ class NativeEmitter:
             return builder.fadd(builder.fmul(*operands[:2]), operands[2])
         if kind in ("fma", "true_fma", "sqrt"):
             return call_llvm(builder, kind.removeprefix("true_"), *operands)
-        return getattr(builder, f"f{kind}")(*operands)
+        return getattr(builder, "fadd" if kind == "merge" else f"f{kind}")(*operands)
 
     def lane_sum(self, vector: Any) -> Any:
         """Emit the sum of a vector's lanes, by adding its halves until one lane is left."""

@@ -117,6 +117,12 @@ def empty_sum(typing: Any, arithmetic: Any) -> Any:
 
 
 @intrinsic
+def merge(typing: Any, arithmetic: Any, a: Any, b: Any) -> Any:
+    """Return ``a + b`` for lane-wise sums; adding a lane that is still empty is no operation."""
+    return _operation("merge", arithmetic, a, b)
+
+
+@intrinsic
 def lane_sum(typing: Any, arithmetic: Any, vector: Any) -> Any:
     """Return the sum of the lanes of a vector."""
 

@@ -16,6 +16,7 @@ from rclupp_nb.arithmetic.state import (
     FMA,
     LANE_SUM,
     LOG_ENTRY,
+    MERGE,
     MUL,
     NEAREST,
     PADDING_BITS,
@@ -112,22 +113,28 @@ def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
     return result
 
 
+@inline
+def _merge(state: Any, a: float, b: float) -> float:
+    # Sums start from -0, so a lane that still holds it saw nothing but padding.
+    if to_bits(a) == _NEGATIVE_ZERO_BITS:
+        return b
+    return a if to_bits(b) == _NEGATIVE_ZERO_BITS else _operate(state, ADD, a, b, 0.0)
+
+
 def _operate_on_lanes(state_address: int, kind: int, lanes_address: int, count: int) -> None:
     """Replace the operands `a` by the results; `b` and `c` follow them in memory."""
     state = _at(state_address, STATE)
     lanes = _at(lanes_address, types.float64)
     if kind == CONVERT:
         lanes[0] = round_value(state, NEAREST, lanes[0])
+    elif kind == MERGE:
+        for lane in range(count):
+            lanes[lane] = _merge(state, lanes[lane], lanes[count + lane])
     elif kind == LANE_SUM:
         half = count // 2
         while half > 0:
             for lane in range(half):
-                a, b = lanes[lane], lanes[lane + half]
-                # Sums start from -0, so a lane that still holds it saw nothing but padding.
-                if to_bits(a) == _NEGATIVE_ZERO_BITS:
-                    lanes[lane] = b
-                elif to_bits(b) != _NEGATIVE_ZERO_BITS:
-                    lanes[lane] = _operate(state, ADD, a, b, 0.0)
+                lanes[lane] = _merge(state, lanes[lane], lanes[lane + half])
             half //= 2
     else:
         for lane in range(count):

@@ -84,6 +84,7 @@ class Nearest:
 
 SHORTCUTS: dict[int, Any] = {
     layout.ADD: Nearest.add,
+    layout.MERGE: Nearest.add,
     layout.FMA: Nearest.fma,
     layout.DIV: Nearest.div,
     layout.LANE_SUM: Nearest.lane_sum,

@@ -15,7 +15,7 @@ from rclupp_nb.arithmetic.vectors import BYTE_POINTER, INT32, INT64, splat
 from rclupp_nb.runtime import threads
 
 _DOUBLE = ir.DoubleType()
-_REQUESTS = {kind: code for code, kind in enumerate(layout.KINDS)}
+_REQUESTS = {kind: code for code, kind in enumerate(layout.KINDS)} | {"merge": layout.MERGE}
 _PADDING = np.int64(layout.PADDING_BITS).view(np.float64)
 _SLOWDOWN = 500
 

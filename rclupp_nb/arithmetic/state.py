@@ -8,7 +8,7 @@ NEAREST, NEAREST_AWAY, UP, DOWN, ZERO, ODD, STOCHASTIC = range(len(ROUNDINGS))
 KINDS = ("add", "sub", "mul", "div", "fma", "sqrt")
 ADD, SUB, MUL, DIV, FMA, SQRT = range(len(KINDS))
 # Requests that are not operations of their own.
-LANE_SUM, CONVERT = len(KINDS), len(KINDS) + 1
+MERGE, LANE_SUM, CONVERT = range(len(KINDS), len(KINDS) + 3)
 
 # Padding lanes hold this NaN, whose payload survives conversion to float32 and back.
 # An operation that meets it does nothing and is not observed.

@@ -119,6 +119,12 @@ def strip_rows(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def run_rows(typing: Any, a: Any) -> Any:
+    """Return the number of rows of `a` in a run of a sum, as a compile-time constant."""
+    return _constant(a, sizes.RUN_TERMS * VectorType(a.dtype).lanes)
+
+
+@intrinsic
 def panel_rows(typing: Any, a: Any) -> Any:
     """Return the number of rows of `a` in a panel, as a compile-time constant."""
     return _constant(a, sizes.panel_rows(a.dtype.bitwidth // 8))
@@ -190,6 +196,29 @@ def store(typing: Any, a: Any, i: Any, j: Any, value: Any) -> Any:
             matrix.store(matrix.below(row, k), column, vector)
 
     return types.none(a, types.intp, types.intp, value), emit
+
+
+@intrinsic
+def new_cell(typing: Any, value: Any) -> Any:
+    """Return a cell on the stack that holds `value`; read it as ``cell[0]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once_value(builder, arguments[0])
+
+    return types.CPointer(value)(value), emit
+
+
+@intrinsic
+def set_cell(typing: Any, cell: Any, value: Any) -> Any:
+    """Write to a cell, which stays in memory where an inner loop needs all the registers."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[1], arguments[0])
+        if not sizes.HAS_32_REGISTERS:
+            barrier = ir.FunctionType(ir.VoidType(), [arguments[0].type])
+            builder.asm(barrier, "", "r,~{memory}", [arguments[0]], side_effect=True)
+
+    return types.none(cell, value), emit
 
 
 @intrinsic

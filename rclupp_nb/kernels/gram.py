@@ -1,19 +1,22 @@
 """Inner products of columns: ``AᵀB`` and the Gram matrix ``AᵀA``.
 
-Each lane of a vector sums its own share of one panel's rows, and the lanes are added at the
-end of the panel. No running sum is long, which keeps the rounding error small.
+No running sum is long, since the errors of adding like terms line up. Each lane of a vector
+sums a short run of its rows, the runs of a panel are merged, and then the lanes are added.
 """
 
 from typing import Any
 
-from rclupp_nb.arithmetic.operations import KernelArithmetic, add, empty_sum, fma, lane_sum
+from rclupp_nb.arithmetic.operations import KernelArithmetic, add, empty_sum, fma, lane_sum, merge
 from rclupp_nb.arithmetic.vectors import (
     address,
     entry,
     lanes,
     load,
+    new_cell,
     panel_rows,
     prefetch,
+    run_rows,
+    set_cell,
     set_entry,
 )
 from rclupp_nb.arrays import Array
@@ -39,15 +42,53 @@ def _add_untiled(
     for j in range(width):
         for i in range(0, height - 3, 4):
             sums = (zero, zero, zero, zero)
-            for k in range(top, bottom, lanes(a)):
-                four = (load(a, k, i), load(a, k, i + 1), load(a, k, i + 2), load(a, k, i + 3))
-                sums = fma(arithmetic, four, load(b, k, j), sums)
+            for start in range(top, bottom, run_rows(a)):
+                run = (zero, zero, zero, zero)
+                for k in range(start, min(start + run_rows(a), bottom), lanes(a)):
+                    four = (load(a, k, i), load(a, k, i + 1), load(a, k, i + 2), load(a, k, i + 3))
+                    run = fma(arithmetic, four, load(b, k, j), run)
+                sums = merge(arithmetic, sums, run)
             _add_sums(arithmetic, g, i, j, sums)
         for i in range(height - height % 4, height):
-            single = zero
-            for k in range(top, bottom, lanes(a)):
-                single = fma(arithmetic, load(a, k, i), load(b, k, j), single)
-            _add_sums(arithmetic, g, i, j, (single,))
+            total = zero
+            for start in range(top, bottom, run_rows(a)):
+                single = zero
+                for k in range(start, min(start + run_rows(a), bottom), lanes(a)):
+                    single = fma(arithmetic, load(a, k, i), load(b, k, j), single)
+                total = merge(arithmetic, total, single)
+            _add_sums(arithmetic, g, i, j, (total,))
+
+
+@inline
+def _add_tile(
+    arithmetic: KernelArithmetic,
+    g: Array,
+    a: Array,
+    b: Array,
+    top: int,
+    bottom: int,
+    i: int,
+    j: int,
+) -> None:
+    """Do three columns of `a` by four of `b`."""
+    for k in range(TILE_COLUMNS):
+        prefetch(address(g) + i * g.strides[0] + (j + k) * g.strides[1])
+    zero = empty_sum(arithmetic)
+    empty = (zero, zero, zero)
+    sums = new_cell(empty + empty + empty + empty)
+    for start in range(top, bottom, run_rows(a)):
+        r0 = r1 = r2 = r3 = empty
+        for k in range(start, min(start + run_rows(a), bottom), lanes(a)):
+            three = (load(a, k, i), load(a, k, i + 1), load(a, k, i + 2))
+            r0 = fma(arithmetic, three, load(b, k, j), r0)
+            r1 = fma(arithmetic, three, load(b, k, j + 1), r1)
+            r2 = fma(arithmetic, three, load(b, k, j + 2), r2)
+            r3 = fma(arithmetic, three, load(b, k, j + 3), r3)
+        set_cell(sums, merge(arithmetic, sums[0], r0 + r1 + r2 + r3))
+    _add_sums(arithmetic, g, i, j, sums[0][:3])
+    _add_sums(arithmetic, g, i, j + 1, sums[0][3:6])
+    _add_sums(arithmetic, g, i, j + 2, sums[0][6:9])
+    _add_sums(arithmetic, g, i, j + 3, sums[0][9:])
 
 
 @helper
@@ -60,25 +101,12 @@ def add_inner_products(
     """
     height, width = g.shape
     tiled_height, tiled_width = height - height % STRIP_VECTORS, width - width % TILE_COLUMNS
-    zero = empty_sum(arithmetic)
     for top in range(0, rows, panel_rows(a)):
         bottom = min(top + panel_rows(a), rows)
         for first in range(0, tiled_height, CACHED_COLUMNS):
             for j in range(0, tiled_width, TILE_COLUMNS):
                 for i in range(first, min(first + CACHED_COLUMNS, tiled_height), STRIP_VECTORS):
-                    for k in range(TILE_COLUMNS):
-                        prefetch(address(g) + i * g.strides[0] + (j + k) * g.strides[1])
-                    g0 = g1 = g2 = g3 = (zero, zero, zero)
-                    for k in range(top, bottom, lanes(a)):
-                        three = (load(a, k, i), load(a, k, i + 1), load(a, k, i + 2))
-                        g0 = fma(arithmetic, three, load(b, k, j), g0)
-                        g1 = fma(arithmetic, three, load(b, k, j + 1), g1)
-                        g2 = fma(arithmetic, three, load(b, k, j + 2), g2)
-                        g3 = fma(arithmetic, three, load(b, k, j + 3), g3)
-                    _add_sums(arithmetic, g, i, j, g0)
-                    _add_sums(arithmetic, g, i, j + 1, g1)
-                    _add_sums(arithmetic, g, i, j + 2, g2)
-                    _add_sums(arithmetic, g, i, j + 3, g3)
+                    _add_tile(arithmetic, g, a, b, top, bottom, i, j)
         if tiled_height < height:
             edge = g[tiled_height:, :tiled_width]
             _add_untiled(arithmetic, edge.T, b, a[:, tiled_height:], top, bottom)
@@ -91,19 +119,23 @@ def _add_diagonal_tile(
     arithmetic: KernelArithmetic, g: Array, a: Array, rows: int, j: int, ahead: int, stride: int
 ) -> None:
     zero = empty_sum(arithmetic)
-    g0, g1, g2, g3 = (zero,), (zero, zero), (zero, zero, zero), (zero, zero, zero, zero)
-    for k in range(0, rows, lanes(a)):
-        for column in range(j, j + TILE_COLUMNS):
-            prefetch(ahead + column * stride + k * a.itemsize)
-        a0, a1, a2, a3 = load(a, k, j), load(a, k, j + 1), load(a, k, j + 2), load(a, k, j + 3)
-        g0 = fma(arithmetic, (a0,), a0, g0)
-        g1 = fma(arithmetic, (a0, a1), a1, g1)
-        g2 = fma(arithmetic, (a0, a1, a2), a2, g2)
-        g3 = fma(arithmetic, (a0, a1, a2, a3), a3, g3)
-    _add_sums(arithmetic, g, j, j, g0)
-    _add_sums(arithmetic, g, j, j + 1, g1)
-    _add_sums(arithmetic, g, j, j + 2, g2)
-    _add_sums(arithmetic, g, j, j + 3, g3)
+    empty = (zero,), (zero, zero), (zero, zero, zero), (zero, zero, zero, zero)
+    sums = new_cell(empty[0] + empty[1] + empty[2] + empty[3])
+    for start in range(0, rows, run_rows(a)):
+        r0, r1, r2, r3 = empty
+        for k in range(start, min(start + run_rows(a), rows), lanes(a)):
+            for column in range(j, j + TILE_COLUMNS):
+                prefetch(ahead + column * stride + k * a.itemsize)
+            a0, a1, a2, a3 = load(a, k, j), load(a, k, j + 1), load(a, k, j + 2), load(a, k, j + 3)
+            r0 = fma(arithmetic, (a0,), a0, r0)
+            r1 = fma(arithmetic, (a0, a1), a1, r1)
+            r2 = fma(arithmetic, (a0, a1, a2), a2, r2)
+            r3 = fma(arithmetic, (a0, a1, a2, a3), a3, r3)
+        set_cell(sums, merge(arithmetic, sums[0], r0 + r1 + r2 + r3))
+    _add_sums(arithmetic, g, j, j, sums[0][:1])
+    _add_sums(arithmetic, g, j, j + 1, sums[0][1:3])
+    _add_sums(arithmetic, g, j, j + 2, sums[0][3:6])
+    _add_sums(arithmetic, g, j, j + 3, sums[0][6:])
 
 
 @kernel

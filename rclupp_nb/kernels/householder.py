@@ -9,7 +9,7 @@ from rclupp_nb.kernels.launch import Plan, share
 from rclupp_nb.kernels.panel import column_major, copy_block, fill
 from rclupp_nb.kernels.reflectors import make_reflector, reflect
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import driver, kernel
+from rclupp_nb.runtime.jit import driver, helper, kernel
 from rclupp_nb.runtime.sizes import FACTOR_COLUMNS, REFLECTED_COLUMNS
 
 
@@ -24,6 +24,27 @@ def safe_square(arithmetic: KernelArithmetic) -> float:
     return format.smallest_normal / format.unit_roundoff**2
 
 
+@helper
+def finish_column(
+    arithmetic: KernelArithmetic,
+    a: Array,
+    rows: int,
+    j: int,
+    coupling: Array,
+    r: Array,
+    safe: float,
+    work: Array,
+) -> None:
+    """Turn column j, which has met all earlier reflectors, into its own and a column of R."""
+    p = j % FACTOR_COLUMNS
+    for i in range(j):
+        r[i, j], a[i, j] = a[i, j], arithmetic.padding
+    coupling[p, j], r[j, j] = make_reflector(arithmetic, a[j:, j:], rows - j, safe, work)
+    left, overlaps = j - p, coupling[:p, j : j + 1]
+    fill(overlaps, 0)
+    add_inner_products(arithmetic, overlaps, a[left:, left:], a[left:, j:], rows - left)
+
+
 @kernel
 def factor_block(
     arithmetic: KernelArithmetic,
@@ -36,17 +57,10 @@ def factor_block(
     work: Array,
 ) -> None:
     """Make the block of reflectors that starts at column `left`, and its columns of R."""
-    v, block = a[left:, left:], coupling[:, left:]
-    for p in range(min(FACTOR_COLUMNS, block.shape[1])):
-        j = left + p
-        column = v[:, p : p + 1]
-        reflect(arithmetic, v, block[:, :p], column, rows - left, False, work)
-        for i in range(j):
-            r[i, j], a[i, j] = a[i, j], arithmetic.padding
-        block[p, p], r[j, j] = make_reflector(arithmetic, column[p:], rows - j, safe, work)
-        overlaps = block[:p, p : p + 1]
-        fill(overlaps, 0)
-        add_inner_products(arithmetic, overlaps, v, column, rows - left)
+    for j in range(left, min(left + FACTOR_COLUMNS, coupling.shape[1])):
+        column = a[left:, j : j + 1]
+        reflect(arithmetic, a[left:, left:], coupling[:, left:j], column, rows - left, False, work)
+        finish_column(arithmetic, a, rows, j, coupling, r, safe, work)
 
 
 @kernel

@@ -30,7 +30,7 @@ from rclupp_nb.kernels.panel import (
     padded_rows,
     upper_triangle,
 )
-from rclupp_nb.kernels.product import subtract_product
+from rclupp_nb.kernels.product import IN_ORDER, subtract_product
 from rclupp_nb.kernels.sweep import sweep
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, helper, kernel
@@ -68,7 +68,9 @@ def _eliminate(arithmetic: KernelArithmetic, a: Array, j: int, top: int, bottom:
             for i in range(row, end, strip_rows(a)):
                 store(a, i, j - 1, div(arithmetic, load_strip(a, i, j - 1), pivot))
         if j < n:
-            subtract_product(arithmetic, a[row:, j:], a[row:, left:], a[left:j, j:right], end - row)
+            subtract_product(
+                arithmetic, a[row:, j:], a[row:, left:], a[left:j, j:right], end - row, IN_ORDER
+            )
             for i in range(row, end, strip_rows(a)):
                 largest = largest_magnitude(load_strip(a, i, j))
                 if largest > best:

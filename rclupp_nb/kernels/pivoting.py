@@ -6,10 +6,11 @@ import numpy as np
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.householder import new_work, safe_square
-from rclupp_nb.kernels.panel import padded
-from rclupp_nb.kernels.reflectors import make_reflector, reflect, sum_of_squares
+from rclupp_nb.kernels.householder import expand_in_parallel, finish_column, new_work, safe_square
+from rclupp_nb.kernels.panel import column_major, padded
+from rclupp_nb.kernels.reflectors import reflect, sum_of_squares
 from rclupp_nb.runtime.jit import kernel
+from rclupp_nb.runtime.sizes import FACTOR_COLUMNS
 
 
 @kernel
@@ -21,7 +22,7 @@ def _pivoted_step(
     exponents: Array,
     noise: float,
     order: Array,
-    taus: Array,
+    coupling: Array,
     r: Array,
     safe: float,
     work: Array,
@@ -37,10 +38,9 @@ def _pivoted_step(
     order[j], order[pivot] = order[pivot], order[j]
     for i in range(rows):
         a[i, j], a[i, pivot] = a[i, pivot], a[i, j]
-    for i in range(j):
-        r[i, j] = a[i, j]
-    taus[0, j], r[j, j] = make_reflector(arithmetic, a[j:, j:], rows - j, safe, work)
-    reflect(arithmetic, a[j:, j:], taus[:, j : j + 1], a[j:, j + 1 :], rows - j, False, work)
+    finish_column(arithmetic, a, rows, j, coupling, r, safe, work)
+    tau = coupling[j % FACTOR_COLUMNS :, j : j + 1]
+    reflect(arithmetic, a[j:, j:], tau, a[j:, j + 1 :], rows - j, False, work)
 
 
 def pivoted_qr(
@@ -54,13 +54,13 @@ def pivoted_qr(
     m, n = x.shape
     count = min(m, n)
     a, q = padded(arithmetic, x), padded(arithmetic, np.eye(m, count, dtype=x.dtype))
-    order, taus, r = np.arange(n), np.empty((1, count), x.dtype), np.zeros((count, n), x.dtype)
+    order, r = np.arange(n), np.zeros((count, n), x.dtype)
+    coupling = column_major(x.dtype, 1, FACTOR_COLUMNS, count)[0]
     safe, work = safe_square(arithmetic), new_work(arithmetic, 1)[0]
     exponents = exponents.astype(np.int64)
     for j in range(count):
-        _pivoted_step(arithmetic, a, m, j, exponents, noise, order, taus, r, safe, work)
+        _pivoted_step(arithmetic, a, m, j, exponents, noise, order, coupling, r, safe, work)
     r[:, count:] = a[:count, count:]
-    for j in reversed(range(count)):
-        reflect(arithmetic, a[j:, j:], taus[:, j : j + 1], q[j:, j:], m - j, True, work)
+    expand_in_parallel(arithmetic, a, m, coupling, q)
     signs = np.where(r.diagonal() < 0, -1, 1).astype(x.dtype)
     return q[:m] * signs, np.triu(r * signs[:, None]), order

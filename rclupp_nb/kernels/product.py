@@ -1,8 +1,10 @@
 """Matrix products: ``C -= A B``, on which the factorizations are built, and the triangular one."""
 
+from typing import Any
+
 from numba import prange
 
-from rclupp_nb.arithmetic.operations import KernelArithmetic, fms, for_chunk
+from rclupp_nb.arithmetic.operations import KernelArithmetic, empty_sum, fms, for_chunk, merge
 from rclupp_nb.arithmetic.vectors import entry, load_strip, panel_rows, store, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.launch import Plan, share
@@ -14,13 +16,32 @@ from rclupp_nb.kernels.panel import (
     padded_rows,
     upper_triangle,
 )
-from rclupp_nb.runtime.jit import driver, helper, kernel
+from rclupp_nb.runtime.jit import driver, helper, inline, kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, TILE_COLUMNS, ceil_div
+
+# An entry takes its terms one by one, as in the textbook's substitution and elimination. Or it
+# takes their sum, so that a large entry is rounded once and not by each of many small terms.
+IN_ORDER, SUM_FIRST = False, True
+
+
+@inline
+def _begin(arithmetic: KernelArithmetic, c: Array, i: int, j: int, sum_first: bool) -> Any:
+    zero = empty_sum(arithmetic)
+    return (zero, zero, zero) if sum_first else load_strip(c, i, j)
+
+
+@inline
+def _end(
+    arithmetic: KernelArithmetic, c: Array, i: int, j: int, strip: Any, sum_first: bool
+) -> None:
+    store(c, i, j, merge(arithmetic, load_strip(c, i, j), strip) if sum_first else strip)
 
 
 @helper
-def subtract_product(arithmetic: KernelArithmetic, c: Array, a: Array, b: Array, rows: int) -> None:
-    """Compute ``c[:rows] -= a[:rows] @ b``, each entry's terms in order.
+def subtract_product(
+    arithmetic: KernelArithmetic, c: Array, a: Array, b: Array, rows: int, sum_first: bool
+) -> None:
+    """Compute ``c[:rows] -= a[:rows] @ b``.
 
     `c` and `a` are padded and column-major; `b`, in any layout, gives the other two sizes.
     """
@@ -32,24 +53,26 @@ def subtract_product(arithmetic: KernelArithmetic, c: Array, a: Array, b: Array,
             last = min(first + CACHED_COLUMNS, depth)
             for j in range(0, tiled, TILE_COLUMNS):
                 for i in range(top, bottom, strip_rows(c)):
-                    c0, c1 = load_strip(c, i, j), load_strip(c, i, j + 1)
-                    c2, c3 = load_strip(c, i, j + 2), load_strip(c, i, j + 3)
+                    c0 = _begin(arithmetic, c, i, j, sum_first)
+                    c1 = _begin(arithmetic, c, i, j + 1, sum_first)
+                    c2 = _begin(arithmetic, c, i, j + 2, sum_first)
+                    c3 = _begin(arithmetic, c, i, j + 3, sum_first)
                     for k in range(first, last):
                         strip = load_strip(a, i, k)
                         c0 = fms(arithmetic, strip, entry(b, k, j), c0)
                         c1 = fms(arithmetic, strip, entry(b, k, j + 1), c1)
                         c2 = fms(arithmetic, strip, entry(b, k, j + 2), c2)
                         c3 = fms(arithmetic, strip, entry(b, k, j + 3), c3)
-                    store(c, i, j, c0)
-                    store(c, i, j + 1, c1)
-                    store(c, i, j + 2, c2)
-                    store(c, i, j + 3, c3)
+                    _end(arithmetic, c, i, j, c0, sum_first)
+                    _end(arithmetic, c, i, j + 1, c1, sum_first)
+                    _end(arithmetic, c, i, j + 2, c2, sum_first)
+                    _end(arithmetic, c, i, j + 3, c3, sum_first)
             for j in range(tiled, columns):
                 for i in range(top, bottom, strip_rows(c)):
-                    c0 = load_strip(c, i, j)
+                    c0 = _begin(arithmetic, c, i, j, sum_first)
                     for k in range(first, last):
                         c0 = fms(arithmetic, load_strip(a, i, k), entry(b, k, j), c0)
-                    store(c, i, j, c0)
+                    _end(arithmetic, c, i, j, c0, sum_first)
 
 
 @kernel
@@ -66,7 +89,7 @@ def _multiply_columns(
         for top in range(0, right, panel_rows(c)):
             rows = min(panel_rows(c), right - top)
             subtract_product(
-                arithmetic, c[top:, left:], a[top:, top:], b[top:right, left:right], rows
+                arithmetic, c[top:, left:], a[top:, top:], b[top:right, left:right], rows, IN_ORDER
             )
 
 

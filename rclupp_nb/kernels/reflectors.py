@@ -21,7 +21,7 @@ from rclupp_nb.arithmetic.vectors import entry, load_strip, store, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.gram import add_inner_products
 from rclupp_nb.kernels.panel import fill
-from rclupp_nb.kernels.product import subtract_product
+from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
 from rclupp_nb.runtime.jit import helper, kernel
 from rclupp_nb.runtime.sizes import REFLECTED_COLUMNS
 
@@ -105,4 +105,4 @@ def reflect(
                     overlap = entry(coupling, min(p, q), max(p, q))
                     weights = fms(arithmetic, load_strip(work, i, q), overlap, weights)
                 store(work, i, p, mul(arithmetic, weights, coupling[p, p]))
-        subtract_product(arithmetic, block, v, w.T, rows)
+        subtract_product(arithmetic, block, v, w.T, rows, SUM_FIRST)

@@ -11,7 +11,7 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.gram import add_gram, add_inner_products
 from rclupp_nb.kernels.launch import Plan, share
 from rclupp_nb.kernels.panel import column_major, copy_block, fill, location, pack
-from rclupp_nb.kernels.product import subtract_product
+from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
 from rclupp_nb.kernels.summation import slots_needed, tree_sum
 from rclupp_nb.kernels.triangular import solve_panel
 from rclupp_nb.runtime import sizes
@@ -58,7 +58,7 @@ def _sweep_chunk(
             add_inner_products(arithmetic, sums[:, gram_columns:], panel, beside, rows)
         if len(negated) > 0:
             fill(beside, 0)
-            subtract_product(arithmetic, beside, panel, negated, rows)
+            subtract_product(arithmetic, beside, panel, negated, rows, SUM_FIRST)
             panel = beside
         if len(out) > 0:
             copy_block(panel, out[row:], rows, out.shape[1])

@@ -3,7 +3,7 @@
 from rclupp_nb.arithmetic.operations import KernelArithmetic, div, fms
 from rclupp_nb.arithmetic.vectors import entry, load_strip, prefetch, store, strip_rows
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.product import subtract_product
+from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
 from rclupp_nb.runtime.jit import helper, inline, kernel
 from rclupp_nb.runtime.sizes import (
     CACHE_LINE,
@@ -75,7 +75,7 @@ def solve_panel(
     while first < n:
         last = min(first + CACHED_COLUMNS + (n - first) % TILE_COLUMNS, n)
         block = x[:, first:last]
-        subtract_product(arithmetic, block, x, r[:first, first:last], rows)
+        subtract_product(arithmetic, block, x, r[:first, first:last], rows, SUM_FIRST)
         diagonal = r[first:last, first:last]
         _substitute(arithmetic, block, diagonal, rows, ahead + first * ahead_stride, ahead_stride)
         first = last

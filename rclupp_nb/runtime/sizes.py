@@ -15,6 +15,7 @@ _IS_X86 = llvm.get_process_triple().startswith("x86")
 
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
 HAS_FMA = "+fma" in _FEATURES or not _IS_X86
+HAS_32_REGISTERS = "+avx512f" in _FEATURES or not _IS_X86
 CACHE_LINE = 64
 
 # A register tile is a strip of three vectors of rows by four columns: 12 of 16 registers.
@@ -38,7 +39,9 @@ GROUP_COLUMNS = 24
 # Rows in a task of a small factorization, a whole number of strips.
 SMALL_CHUNK_ROWS = 48
 # A chunk sums its panels in sequence, so few of them keep the rounding error of a sum small.
-MOST_PANELS_IN_CHUNK = 16
+MOST_PANELS_IN_CHUNK = 8
+# Terms that a lane adds in sequence. With 60, constant columns take `qr` past its tolerance.
+RUN_TERMS = 15
 # Chunks are made no longer than it takes to have work for this many cores.
 ENOUGH_CHUNKS, FEW_CHUNKS = 64, 16
 # Moving an entry through memory takes about as long as this many operations in a tile.
@@ -70,7 +73,7 @@ def chunk_rows(m: int, itemsize: int) -> int:
     """Return the number of rows, a whole number of panels, that make one task."""
     panel = panel_rows(itemsize)
     # A small matrix has fewer chunks, since each has partial sums to clear and add.
-    least = min(m // (panel * FEW_CHUNKS), MOST_PANELS_IN_CHUNK // 4)
+    least = min(m // (panel * FEW_CHUNKS), MOST_PANELS_IN_CHUNK // 2)
     return panel * min(max(m // (panel * ENOUGH_CHUNKS), least, 1), MOST_PANELS_IN_CHUNK)
 
 

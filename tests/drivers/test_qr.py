@@ -18,6 +18,7 @@ from tests.support import (
     assert_same,
     errors_in_units,
     gaussian,
+    like_terms,
     one_thread,
     unit_roundoff,
 )
@@ -110,6 +111,13 @@ def test_numbers_that_break_other_libraries(name, shape, dtype):
 @pytest.mark.parametrize("power", [0.4, 0.45, 0.5, 0.55, 0.6, 0.9, 0.95, 1, 1.05, 1.1, 1.5])
 def test_condition_numbers_across_both_thresholds(power, dtype):
     check(gallery.svd(4000, 24, unit_roundoff(dtype) ** -power).astype(dtype))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_errors_that_line_up(dtype):
+    for x in like_terms(dtype):
+        check(x)
+        assert_pivoted(x)
 
 
 def test_a_long_float32_sum_does_not_stall():

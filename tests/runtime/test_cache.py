@@ -48,10 +48,9 @@ def test_four_cold_processes_then_damage_then_an_edit(install):
 
     # The edited helper is in another file than the kernel that uses it.
     helper = install["cwd"] / "rclupp_nb/arithmetic/vectors.py"
-    stored = "builder.store(arguments[3], _entry_pointer"
-    assert stored in helper.read_text()
-    edited = "builder.store(arguments[3].type(7), _entry_pointer"
-    helper.write_text(helper.read_text().replace(stored, edited))
+    filling = "splat(builder, given[1], "
+    assert filling in helper.read_text()
+    helper.write_text(helper.read_text().replace(filling, "splat(builder, given[1].type(7), "))
     assert run_python(PROGRAM, **install) == "compiled 7.0"
 
 

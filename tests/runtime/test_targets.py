@@ -7,9 +7,9 @@ def test_a_generic_cpu_without_avx():
     code = """
         import numpy as np, rclupp_nb
         from rclupp_nb.runtime import sizes
-        from tests.support import assert_qr, gaussian
-        x = rclupp_nb.gallery.vandermonde(5003, 17)
-        assert_qr(x, *rclupp_nb.qr(x))
+        from tests.support import assert_qr, like_terms
+        for x in rclupp_nb.gallery.vandermonde(5003, 17), *like_terms(float):
+            assert_qr(x, *rclupp_nb.qr(x))
         assert rclupp_nb.residual([[1.0]], [[1 / 3]], [[3.0]]) == 2.0**-54
         print(sizes.VECTOR_BYTES)
     """
