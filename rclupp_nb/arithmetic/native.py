@@ -56,6 +56,8 @@ class NativeEmitter:
     def operate(self, kind: str, *operands: Any) -> Any:
         """Emit one operation on operands of one shape."""
         builder = self.builder
+        if kind == "empty":
+            return builder.fneg(ir.Constant(operands[0].type, None))
         if kind == "fma" and not sizes.HAS_FMA:
             return builder.fadd(builder.fmul(*operands[:2]), operands[2])
         if kind in ("fma", "true_fma", "sqrt"):

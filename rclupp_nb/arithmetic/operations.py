@@ -117,6 +117,12 @@ def empty_sum(typing: Any, arithmetic: Any) -> Any:
 
 
 @intrinsic
+def emptied(typing: Any, arithmetic: Any, a: Any) -> Any:
+    """Return the empty sums that will be merged into `a`; its padding stays padding."""
+    return _operation("empty", arithmetic, a)
+
+
+@intrinsic
 def merge(typing: Any, arithmetic: Any, a: Any, b: Any) -> Any:
     """Return ``a + b`` for lane-wise sums; adding a lane that is still empty is no operation."""
     return _operation("merge", arithmetic, a, b)

@@ -118,7 +118,9 @@ def _merge(state: Any, a: float, b: float) -> float:
     # Sums start from -0, so a lane that still holds it saw nothing but padding.
     if to_bits(a) == _NEGATIVE_ZERO_BITS:
         return b
-    return a if to_bits(b) == _NEGATIVE_ZERO_BITS else _operate(state, ADD, a, b, 0.0)
+    if to_bits(b) == _NEGATIVE_ZERO_BITS or _is_padding(a):
+        return a
+    return _operate(state, ADD, a, b, 0.0)
 
 
 def _operate_on_lanes(state_address: int, kind: int, lanes_address: int, count: int) -> None:

@@ -97,6 +97,10 @@ class SimulatedEmitter:
 
     def operate(self, kind: str, *operands: Any) -> Any:
         """Emit one operation on operands of one shape."""
+        if kind == "empty":
+            builder, (a,) = self.builder, operands
+            empty = builder.fneg(ir.Constant(a.type, None))
+            return builder.select(builder.fcmp_unordered("uno", a, a), a, empty)
         return self._request(_REQUESTS[kind], *operands)
 
     def lane_sum(self, vector: Any) -> Any:

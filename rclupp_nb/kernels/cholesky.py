@@ -10,7 +10,7 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.kernels.launch import Plan, share
 from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
-from rclupp_nb.kernels.product import IN_ORDER, subtract_product
+from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
 from rclupp_nb.runtime.jit import driver, kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, SMALL_CHUNK_ROWS, ceil_div
 
@@ -21,7 +21,7 @@ def _update(
 ) -> None:
     """Take columns `done` to `left` out of columns `left` to `right`, in some of their rows."""
     finished = low[left:right, done:left].T
-    subtract_product(arithmetic, low[top:, left:], low[top:, done:], finished, rows, IN_ORDER)
+    subtract_product(arithmetic, low[top:, left:], low[top:, done:], finished, rows, SUM_FIRST)
 
 
 @driver

@@ -4,7 +4,7 @@ from typing import Any
 
 from numba import prange
 
-from rclupp_nb.arithmetic.operations import KernelArithmetic, empty_sum, fms, for_chunk, merge
+from rclupp_nb.arithmetic.operations import KernelArithmetic, emptied, fms, for_chunk, merge
 from rclupp_nb.arithmetic.vectors import entry, load_strip, panel_rows, store, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.launch import Plan, share
@@ -26,8 +26,8 @@ IN_ORDER, SUM_FIRST = False, True
 
 @inline
 def _begin(arithmetic: KernelArithmetic, c: Array, i: int, j: int, sum_first: bool) -> Any:
-    zero = empty_sum(arithmetic)
-    return (zero, zero, zero) if sum_first else load_strip(c, i, j)
+    strip = load_strip(c, i, j)
+    return emptied(arithmetic, strip) if sum_first else strip
 
 
 @inline
