@@ -1,0 +1,23 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+
+import pytest
+
+from tests.support import ROOT, run_python
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+@pytest.mark.parametrize("name", ["README.md", "reference.md", "rounding.md", "dask.md"])
+def test_the_examples_of_a_page_run_in_order(name, tmp_path):
+    examples = re.findall(r"```python\n(.*?)```", PAGES[name].read_text("utf-8"), re.DOTALL)
+    assert examples
+    program = "\n".join([*examples, "print('done')"])
+    assert run_python(program, cwd=tmp_path, PYTHONPATH=ROOT, PYTHONUTF8=1).endswith("done")
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_to_files(name):
+    links = re.findall(r"\]\(([^)#]+)", PAGES[name].read_text("utf-8"))
+    assert [link for link in links if not (PAGES[name].parent / link).exists()] == []
