@@ -1,4 +1,4 @@
-"""Settings shared by the tests and the docstring examples."""
+"""Settings shared by the tests."""
 
 import os
 
