@@ -56,8 +56,8 @@ def test_an_ill_conditioned_l_factor_stops_lc2_but_not_rclupp():
 def test_rcluppr_survives_the_arrowhead_mostly_without_fused_multiply_adds():
     x = gallery.arrowhead(100, 50, 1e-25)
     unfused, fused = (
-        np.isinf(losses("rcluppr", x, 20, arithmetic=Arithmetic("fp64", fused=fused))).mean()
-        for fused in (False, True)
+        np.isinf(losses("rcluppr", x, 100, arithmetic={"E_e": solve})).mean()
+        for solve in (Arithmetic("fp64", fused=False), None)
     )
     assert unfused < 0.6 < fused
 

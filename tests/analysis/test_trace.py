@@ -75,7 +75,7 @@ def test_error_matrices_are_the_papers_in_exact_rationals():
 
     componentwise = 1.02 * 4 * 2.0**-53 * abs(computed["Q_1"]) @ abs(computed["R_1"])
     step = traced.steps["E_e"]
-    assert step.bound == pytest.approx(np.linalg.norm(componentwise), abs=0)
+    assert step.bound == pytest.approx(np.linalg.norm(componentwise), rel=1e-13, abs=0)
     assert step.ratio == pytest.approx((abs(exact["E_e"].astype(float)) / componentwise).max())
 
 
