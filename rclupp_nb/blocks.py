@@ -100,10 +100,7 @@ def sketch(
     x = _checked(X, "X")
     s = as_sketch(sketch, sketch_size, rng, x.shape)
     shapes = [(s.size, x.shape[1])]
-    result: Array = _apply(lambda a, x: (steps.sketch(a, s, _tall(a, x)),), arithmetic, shapes, x)[
-        0
-    ]
-    return result
+    return _apply(lambda a, x: (steps.sketch(a, s, _tall(a, x)),), arithmetic, shapes, x)[0]
 
 
 def _lu_of_any_shape(arithmetic: KernelArithmetic, x: Array) -> tuple[InMemory, Array, Array]:
@@ -179,8 +176,7 @@ def gram(X: ArrayLike, *, arithmetic: Any = None) -> Array:
     """
     x = _checked(X, "X")
     shapes = [(x.shape[1], x.shape[1])]
-    result: Array = _apply(lambda a, x: (steps.gram(a, _tall(a, x)),), arithmetic, shapes, x)[0]
-    return result
+    return _apply(lambda a, x: (steps.gram(a, _tall(a, x)),), arithmetic, shapes, x)[0]
 
 
 def cholesky(G: ArrayLike, *, arithmetic: Any = None) -> Array:
@@ -204,8 +200,7 @@ def cholesky(G: ArrayLike, *, arithmetic: Any = None) -> Array:
         and np.abs(g / 2 - g.T / 2).max() > np.finfo(g.dtype).eps ** 0.5 * np.abs(g).max()
     ):
         raise ValueError("G is not symmetric: pass numpy.triu(G) to use its upper triangle alone")
-    result: Array = _apply(lambda a, g: (steps.cholesky(a, g),), arithmetic, [g.shape], g)[0]
-    return result
+    return _apply(lambda a, g: (steps.cholesky(a, g),), arithmetic, [g.shape], g)[0]
 
 
 def solve_triangular(X: ArrayLike, R: ArrayLike, *, arithmetic: Any = None) -> Array:
@@ -225,10 +220,7 @@ def solve_triangular(X: ArrayLike, R: ArrayLike, *, arithmetic: Any = None) -> A
     """
     x = _checked(X, "X")
     r = _upper_triangular(R, "R", x.shape[1])
-    result: Array = _apply(
-        lambda a, x, r: (steps.solve(a, _tall(a, x), r),), arithmetic, [x.shape], x, r
-    )[0]
-    return result
+    return _apply(lambda a, x, r: (steps.solve(a, _tall(a, x), r),), arithmetic, [x.shape], x, r)[0]
 
 
 def triangular_product(A: ArrayLike, B: ArrayLike, *, arithmetic: Any = None) -> Array:
@@ -247,7 +239,4 @@ def triangular_product(A: ArrayLike, B: ArrayLike, *, arithmetic: Any = None) ->
     """
     left = _upper_triangular(A, "A")
     right = _upper_triangular(B, "B", len(left))
-    result: Array = _apply(
-        lambda *given: (steps.product(*given),), arithmetic, [left.shape], left, right
-    )[0]
-    return result
+    return _apply(lambda *given: (steps.product(*given),), arithmetic, [left.shape], left, right)[0]

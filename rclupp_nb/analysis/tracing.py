@@ -44,16 +44,16 @@ class _TracedRun(StepwiseRun):
         self, name: str, step: Callable[..., Any], arithmetic: KernelArithmetic, operands: list[Any]
     ) -> Any:
         state = arithmetic.state if isinstance(arithmetic, Simulated) else np.empty(0)
-        initial, builds = state.copy(), None
+        initial = state.copy()
         # A run that waited for the compiler is repeated, with the same random numbers.
-        while builds != (builds := linking.builds()):
-            state[:], fresh = (
-                initial,
-                [copy.copy(x) if isinstance(x, InMemory) else x for x in operands],
-            )
-            started = time.perf_counter()
+        while True:
+            state[:] = initial
+            fresh = [copy.copy(x) if isinstance(x, InMemory) else x for x in operands]
+            builds, started = linking.builds(), time.perf_counter()
             result = super().execute(name, step, arithmetic, fresh)
             seconds = time.perf_counter() - started
+            if linking.builds() == builds:
+                break
 
         made = list(result) if isinstance(result, tuple) else [result]
         if step is algorithm_steps.householder:  # the algorithms never form Q_s, but E_c needs it

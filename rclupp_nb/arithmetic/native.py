@@ -6,7 +6,7 @@ import numpy as np
 from llvmlite import ir
 
 from rclupp_nb.arithmetic.formats import FORMATS, Format
-from rclupp_nb.arithmetic.vectors import INT32, call_llvm, shuffle
+from rclupp_nb.arithmetic.vectors import call_llvm, fold_lanes
 from rclupp_nb.runtime import sizes
 
 
@@ -65,11 +65,8 @@ class NativeEmitter:
         return getattr(builder, "fadd" if kind == "merge" else f"f{kind}")(*operands)
 
     def lane_sum(self, vector: Any) -> Any:
-        """Emit the sum of a vector's lanes, by adding its halves until one lane is left."""
-        while (half := vector.type.count // 2) > 0:
-            halves = [shuffle(self.builder, vector, vector, range(k, k + half)) for k in (0, half)]
-            vector = self.builder.fadd(*halves)
-        return self.builder.extract_element(vector, INT32(0))
+        """Emit the sum of a vector's lanes."""
+        return fold_lanes(self.builder, vector, self.builder.fadd)
 
     def convert(self, value: Any, target: Any) -> Any:
         """Emit a float64 rounded to the nearest value of type `target`."""

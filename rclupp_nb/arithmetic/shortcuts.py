@@ -10,7 +10,7 @@ from typing import Any
 from llvmlite import ir
 
 from rclupp_nb.arithmetic import state as layout
-from rclupp_nb.arithmetic.vectors import INT64, call_llvm, shuffle, splat
+from rclupp_nb.arithmetic.vectors import INT64, call_llvm, fold_lanes, splat
 
 _DOUBLE = ir.DoubleType()
 _EXPONENT_BITS = 0x7FF << 52
@@ -73,13 +73,17 @@ class Nearest:
         return self._round(self.builder.fdiv(a, b))
 
     def lane_sum(self, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
-        """Emit the sum of the lanes of `a`, in the first lane."""
-        builder, total, all_right = self.builder, a, ir.IntType(1)(1)
-        while (half := total.type.count // 2) > 0:
-            halves = (shuffle(builder, total, total, range(k, k + half)) for k in (0, half))
-            total, is_right = self.add(*halves)
+        """Emit the sum of the lanes of `a`, in every lane."""
+        builder, all_right = self.builder, ir.IntType(1)(1)
+
+        def add_halves(low: Any, high: Any) -> Any:
+            nonlocal all_right
+            total, is_right = self.add(low, high)
             all_right = builder.and_(all_right, is_right)
-        return shuffle(builder, total, total, [0] * a.type.count), all_right
+            return total
+
+        total = fold_lanes(builder, a, add_halves)
+        return splat(builder, total, a.type.count), all_right
 
 
 SHORTCUTS: dict[int, Any] = {

@@ -51,6 +51,13 @@ def splat(builder: Any, scalar: Any, count: int) -> Any:
     return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * count)
 
 
+def fold_lanes(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Emit one scalar from a vector, by combining its halves until one lane is left."""
+    while (half := vector.type.count // 2) > 0:
+        vector = combine(*(shuffle(builder, vector, vector, range(k, k + half)) for k in (0, half)))
+    return builder.extract_element(vector, INT32(0))
+
+
 def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
     """Emit a call to an LLVM intrinsic whose operands and result share one float type."""
     shape = operands[0].type
@@ -281,9 +288,6 @@ def largest_magnitude(typing: Any, strip: Any) -> Any:
         best = ir.Constant(context.get_value_type(strip.dtype), None)
         for vector in cgutils.unpack_tuple(builder, arguments[0]):
             best = larger(call_llvm(builder, "fabs", vector), best)
-        while (half := best.type.count // 2) > 0:
-            halves = (shuffle(builder, best, best, range(k, k + half)) for k in (0, half))
-            best = larger(*halves)
-        return builder.extract_element(best, INT32(0))
+        return fold_lanes(builder, best, larger)
 
     return strip.dtype.dtype(strip), emit

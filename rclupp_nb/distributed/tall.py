@@ -44,17 +44,8 @@ def _on_chunk(
     offset: Array,
     b: Array | None = None,
 ) -> Any:
-    if len(block) == 0:
-        return np.empty(
-            (
-                0,
-                block.shape[1] if pending["multiplier"] is None else pending["multiplier"].shape[1],
-            ),
-            block.dtype,
-        )
-    return serially(
-        operation, InMemory(block, keeps=False, offset=int(offset.item()), b=b, **pending)
-    )
+    chunk = InMemory(block, keeps=False, offset=int(offset.item()), b=b, **pending)
+    return serially(operation, chunk) if len(block) else np.empty(chunk.shape, chunk.dtype)
 
 
 def _sum(*terms: Array) -> Array:
