@@ -38,6 +38,9 @@ class Native(NamedTuple):
     def begin_launch(self) -> None:
         """Prepare for a new set of chunks; native arithmetic has no state."""
 
+    def abandon(self) -> None:
+        """Let running kernels end soon, with useless results; native ones do anyway."""
+
 
 _NATIVE = {np.dtype(kind): Native(kind(0)) for kind in (np.float64, np.float32)}
 

@@ -127,6 +127,8 @@ def _operate_on_lanes(state_address: int, kind: int, lanes_address: int, count: 
     """Replace the operands `a` by the results; `b` and `c` follow them in memory."""
     state = _at(state_address, STATE)
     lanes = _at(lanes_address, types.float64)
+    if state.abandoned:
+        return
     if kind == CONVERT:
         lanes[0] = round_value(state, NEAREST, lanes[0])
     elif kind == MERGE:

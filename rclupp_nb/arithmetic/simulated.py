@@ -54,6 +54,10 @@ class Simulated(NamedTuple):
         """Give the next set of chunks random streams of their own."""
         self.state["launches"][0] += 1
 
+    def abandon(self) -> None:
+        """Make every further operation do nothing, so that running kernels end soon."""
+        self.state["abandoned"], self.state["has_shortcut"] = True, False
+
     def log_to(self, log: np.ndarray[Any, Any]) -> None:
         """Write each observed operation into `log`, which the caller keeps alive."""
         self.state["log"], self.state["log_capacity"] = log.ctypes.data, len(log)

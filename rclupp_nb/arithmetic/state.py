@@ -32,6 +32,7 @@ STATE = np.dtype(
         ("key", np.int64),  # random stream
         ("draws", np.int64),
         ("launches", np.int64),
+        ("abandoned", np.int64),  # set after Ctrl-C
         ("observed", np.int64),
         ("counts", np.int64, (len(KINDS),)),
         ("overflows", np.int64),

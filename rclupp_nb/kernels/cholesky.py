@@ -8,7 +8,7 @@ from rclupp_nb.arithmetic.operations import KernelArithmetic, div, for_chunk, sq
 from rclupp_nb.arithmetic.vectors import load_strip, store, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan, interruptibly, share
 from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
 from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
 from rclupp_nb.runtime.jit import driver, kernel
@@ -70,7 +70,9 @@ def cholesky(arithmetic: KernelArithmetic, g: Array) -> Array:
             flops = 2 * (n - left) * left * (right - left)
             plan = Plan(arithmetic, ceil_div(n - left, SMALL_CHUNK_ROWS), flops)
             plan.run(_update_rows, low, left, right)
-        if (j := _factor_columns(arithmetic, low, left, right)) >= 0:
+        flops = (n - left) * (right - left) ** 2
+        j = interruptibly(arithmetic, flops, _factor_columns, arithmetic, low, left, right)
+        if j >= 0:
             raise BreakdownError(
                 f"Cholesky pivot {j} is {low[j, j]:.3g}: the matrix is not positive definite "
                 "in this precision and range",

@@ -5,7 +5,7 @@ from numba import prange
 from rclupp_nb.arithmetic.operations import KernelArithmetic, for_chunk
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.gram import add_inner_products
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan, interruptibly, share
 from rclupp_nb.kernels.panel import column_major, copy_block, fill
 from rclupp_nb.kernels.reflectors import make_reflector, reflect
 from rclupp_nb.runtime import sizes
@@ -141,7 +141,8 @@ def factor_in_parallel(
     """Do what `factor` does, with the threads sharing the columns."""
     count, safe, work = len(r), safe_square(arithmetic), new_work(arithmetic, 1)[0]
     for left in range(0, count, FACTOR_COLUMNS):
-        factor_block(arithmetic, a, rows, left, coupling, r, safe, work)
+        arguments = arithmetic, a, rows, left, coupling, r, safe, work
+        interruptibly(arithmetic, 3 * rows * FACTOR_COLUMNS**2, factor_block, *arguments)
         later = a[:, min(left + FACTOR_COLUMNS, count) :]
         _reflect_in_parallel(arithmetic, a, rows, left, coupling, later, False)
     r[:, count:] = a[:count, count:]

@@ -1,7 +1,7 @@
 """Dealing chunks of work to threads, in waves short enough for Ctrl-C."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.runtime import sizes, threads
@@ -9,6 +9,22 @@ from rclupp_nb.runtime.jit import kernel
 
 # Random streams follow the launches, so simulated waves are sized for a fixed number of workers.
 _SIMULATED_WORKERS = 4
+
+Result = TypeVar("Result")
+
+
+def interruptibly(
+    arithmetic: KernelArithmetic, flops: float, call: Callable[..., Result], *arguments: Any
+) -> Result:
+    """Return ``call(*arguments)``, which does `flops` on each thread, without delaying Ctrl-C."""
+    # A log is small, and must not be written to after its owner has gone.
+    if flops * arithmetic.slowdown <= 2 * sizes.WAVE_FLOPS or arithmetic.is_sequential:
+        return call(*arguments)
+    try:
+        return threads.await_aside(call, *arguments)
+    except KeyboardInterrupt:
+        arithmetic.abandon()
+        raise
 
 
 @kernel
@@ -38,7 +54,7 @@ class Plan:
         chunk_bytes: int = 0,
         parts: int = 1,
     ) -> None:
-        self.arithmetic, self.chunks = arithmetic, chunks
+        self.arithmetic, self.chunks, self.flops = arithmetic, chunks, flops
         slowdown = arithmetic.slowdown
         work = max(flops * slowdown, 1)
         self.parts = parts
@@ -58,7 +74,9 @@ class Plan:
         """Call ``driver(workers, first, last, arithmetic, *arguments)``."""
         self.arithmetic.begin_launch()
         workers = min(self.workers, (last - first) * self.parts)
-        threads.run(driver, workers, first, last, self.arithmetic, *arguments)
+        each = self.flops * (last - first) / (self.chunks * workers)
+        arguments = driver, workers, first, last, self.arithmetic, *arguments
+        interruptibly(self.arithmetic, each, threads.run, *arguments)
 
     def run(self, driver: Callable[..., None], *arguments: Any) -> None:
         """Launch every wave."""

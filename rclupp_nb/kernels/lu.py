@@ -22,7 +22,7 @@ from rclupp_nb.arithmetic.vectors import (
 )
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan, interruptibly, share
 from rclupp_nb.kernels.panel import (
     column_major,
     fill_below_diagonal,
@@ -153,7 +153,8 @@ def lu(arithmetic: KernelArithmetic, x: Array) -> tuple[Array, Array, Array]:
     for j in range(0, n + 1, group):
         failed = -1 if is_tiny else _parallel_step(arithmetic, a, order, j)
         if failed < 0:
-            failed = _serial_steps(arithmetic, a, order, j + (not is_tiny), min(j + group, n + 1))
+            steps = arithmetic, a, order, j + (not is_tiny), min(j + group, n + 1)
+            failed = interruptibly(arithmetic, m * (group - 1) ** 2, _serial_steps, *steps)
         if failed >= 0:
             raise BreakdownError(
                 f"LU pivot {failed} is {a[failed, failed]:.3g}: the matrix is rank-deficient in "

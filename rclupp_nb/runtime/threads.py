@@ -10,10 +10,13 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
+
+Result = TypeVar("Result")
 
 
 def _pool_started() -> bool:
@@ -79,6 +82,19 @@ def serial() -> Iterator[None]:
         yield
     finally:
         _this_thread.serial = before
+
+
+def await_aside(call: Callable[..., Result], *arguments: Any) -> Result:
+    """Make a call on another thread, so that this one can take signals while it waits."""
+    if threading.current_thread() is not threading.main_thread():
+        return call(*arguments)
+    aside = ThreadPoolExecutor(1, "rclupp_nb")
+    try:
+        outcome = aside.submit(call, *arguments)
+    except RuntimeError:  # the interpreter is shutting down, and starts no more threads
+        return call(*arguments)
+    aside.shutdown(wait=False)
+    return outcome.result()
 
 
 def run(driver: Callable[..., None], workers: int, *arguments: Any) -> None:

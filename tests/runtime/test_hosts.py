@@ -91,15 +91,17 @@ def test_a_containers_cpu_quota_is_read(tmp_path):
         "rclupp_nb.qr(large)",
         "rclupp_nb.householder_qr(large)",
         "rclupp_nb.blocks.gram(large[:, :200], arithmetic='fp64')",
+        # One chunk of this is a minute's work.
+        "rclupp_nb.blocks.gram(large[:2000], arithmetic='fp64')",
     ],
 )
 def test_ctrl_c_returns_within_two_seconds_and_the_next_call_works(call):
     code = f"""
-import signal
+import signal, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
-large = gaussian(3700, 300)
+large = gaussian(*{(500, 20) if "arithmetic" in call else (3700, 300)})
 expected = rclupp_nb.qr(x)
-{call.replace(":, :200", ":500, :20")}
+{call}
 large = np.random.default_rng(0).random((30_000, 2000))
 try:
     print("started", flush=True)
@@ -107,6 +109,9 @@ try:
 except KeyboardInterrupt:
     print("interrupted", flush=True)
 assert_same(rclupp_nb.qr(x), expected)
+for thread in set(threading.enumerate()) - {{threading.main_thread()}}:
+    thread.join(20)
+    assert not thread.is_alive()
 print("works")
 """
     process = start_python(SETUP + code)
@@ -118,3 +123,14 @@ print("works")
     assert time.perf_counter() - sent < 2
     assert process.stdout.readline() == "works\n"
     finish(process)
+
+
+def test_long_work_can_be_done_while_the_interpreter_exits():
+    code = """
+import atexit
+def gram():
+    return rclupp_nb.blocks.gram(gaussian(240, 300), arithmetic="fp16")
+expected = gram()
+atexit.register(lambda: print(np.array_equal(gram(), expected)))
+"""
+    assert run_python(SETUP + code) == "True"
