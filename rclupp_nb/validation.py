@@ -1,5 +1,6 @@
 """Turning what users pass into what kernels take, or saying why that cannot be done."""
 
+import functools
 import numbers
 import sys
 from collections.abc import Collection
@@ -129,6 +130,14 @@ def as_generator(rng: Seed) -> np.random.Generator:
         ) from error
 
 
+def _next_key(rng: Seed) -> int:
+    return int(as_generator(rng).integers(2**63))
+
+
+# Building a generator would take a noticeable share of a small factorization.
+_key_of_seed = functools.lru_cache(_next_key)
+
+
 def draw_key(rng: Seed) -> int:
     """Return the key of a counter-based random stream."""
-    return int(as_generator(rng).integers(2**63))
+    return _key_of_seed(rng) if type(rng) is int else _next_key(rng)

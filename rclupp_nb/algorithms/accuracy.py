@@ -11,6 +11,7 @@ from rclupp_nb.algorithms.listings import Factors, Pass
 from rclupp_nb.arithmetic.formats import Format
 from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.norms import largest_growth, upper_norm
 from rclupp_nb.kernels.sweep import sweep
 
 # The error in a Gram matrix with unit diagonal: independent errors of this size in every entry,
@@ -49,14 +50,12 @@ def frobenius(a: Array) -> float:
 def _inverse_sizes(last: Pass) -> tuple[float, float]:
     """Bound the trace and the Frobenius norm of the inverse of G scaled to a unit diagonal."""
     n, squares = len(last.g), last.g.diagonal()
-    identity = np.eye(n, dtype=squares.dtype)
-    if (distance := frobenius(last.g - identity)) < _NEAR_IDENTITY:
+    if (distance := math.sqrt(2) * upper_norm(last.g, 1.0)) < _NEAR_IDENTITY:
         largest = (1 + distance) / (1 - distance)
         return n * largest, math.sqrt(n) * largest
-    with np.errstate(all="ignore"):
-        # Has the eigenvalues of that inverse.
-        upper = sweep(native(squares.dtype), identity, [last.z / np.sqrt(squares)], gram=True)
-        return float(upper.trace()), math.sqrt(2) * frobenius(upper)
+    # The Gram matrix of sqrt(diag(G)) Z⁻¹ has the eigenvalues of that inverse.
+    upper = sweep(native(squares.dtype), np.diag(np.sqrt(squares)).T, [last.z], gram=True)
+    return sum(upper.diagonal().tolist()), math.sqrt(2) * upper_norm(upper, 0.0)
 
 
 def orthogonality_loss(last: Pass, format: Format) -> float:
@@ -66,7 +65,7 @@ def orthogonality_loss(last: Pass, format: Format) -> float:
     """
     m, squares = last.q.shape[0], last.g.diagonal()
     trace, size = _inverse_sizes(last)
-    underflow = m * format.smallest_normal / max(float(squares.min()), math.ulp(0))
+    underflow = m * format.smallest_normal / max(min(squares.tolist()), math.ulp(0))
     loss = (_GRAM_NOISE + underflow) * trace + _GRAM_BIAS * size
     return math.inf if math.isnan(loss) else loss
 
@@ -76,11 +75,5 @@ def residual_loss(factors: Factors) -> float:
 
     A solve X = Q₁ R₁ errs in proportion to |Q₁| |R₁|, which exceeds X if the sum cancels.
     """
-    norms, growth = column_norms(factors.r), 1.0
-    with np.errstate(all="ignore"):
-        for earlier in factors.passes:
-            if earlier.r is not None:
-                terms = column_norms(np.sqrt(earlier.g.diagonal())[:, None] * earlier.r)
-                worst = float((terms / norms).max())
-                growth = math.inf if math.isnan(worst) else max(growth, worst)
-    return _SOLVE_NOISE * math.sqrt(len(norms)) * growth
+    growths = [largest_growth(p.g, p.r, factors.r) for p in factors.passes if p.r is not None]
+    return _SOLVE_NOISE * math.sqrt(len(factors.r)) * max([1.0, *growths])
