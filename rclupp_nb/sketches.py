@@ -93,6 +93,8 @@ class CountSketch(Sketch):
     array([4, 4, 4])
     """
 
+    _spacing = 1
+
     def __init__(self, size: int, nonzeros: int = 1, *, rng: Seed = None) -> None:
         self.size, self.nonzeros = as_count(size, "size"), as_count(nonzeros, "nonzeros")
         if not self.nonzeros <= self.size < _MOST_ROWS:
@@ -103,10 +105,28 @@ class CountSketch(Sketch):
         return f"CountSketch({self.size}, nonzeros={self.nonzeros})"
 
     def _apply(self, arithmetic: KernelArithmetic, x: Array, offset: int) -> Array:
-        return count_sketch(arithmetic, x, self.size, self.nonzeros, self._key, offset)
+        return count_sketch(
+            arithmetic, x, self.size, self.nonzeros, self._key, offset, self._spacing
+        )
 
     def _columns(self, start: int, count: int) -> Array:
-        return count_sketch_columns(self.size, self.nonzeros, self._key, start, count)
+        return count_sketch_columns(
+            self.size, self.nonzeros, self._key, start, count, self._spacing
+        )
+
+
+class SampledSketch(CountSketch):
+    """A CountSketch of a random sample of the rows, one in `spacing`.
+
+    It can miss the rows that matter, so only a caller that checks its result may use it.
+    """
+
+    def __init__(self, size: int, nonzeros: int, spacing: int, rng: Seed) -> None:
+        super().__init__(size, nonzeros, rng=rng)
+        self._spacing = spacing
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()} of 1 row in {self._spacing}"
 
 
 class DenseSketch(Sketch):

@@ -16,7 +16,8 @@ from rclupp_nb.arithmetic.native import Native, NativeEmitter
 from rclupp_nb.arithmetic.simulated import Simulated, SimulatedEmitter
 from rclupp_nb.arithmetic.vectors import VectorType, intrinsic, splat
 from rclupp_nb.arrays import Array
-from rclupp_nb.runtime.jit import kernel
+from rclupp_nb.runtime.jit import inline, kernel
+from rclupp_nb.runtime.sizes import GRAM_TILE_COLUMNS
 
 KernelArithmetic = Native | Simulated
 
@@ -114,6 +115,13 @@ def empty_sum(typing: Any, arithmetic: Any) -> Any:
         return ir.Constant(context.get_value_type(vector), [-0.0] * vector.lanes)
 
     return vector(arithmetic), emit
+
+
+@inline
+def empty_sums(arithmetic: Any) -> Any:
+    """Return an `empty_sum` for each vector of `load_across`."""
+    zero = empty_sum(arithmetic)
+    return (zero, zero, zero, zero)[:GRAM_TILE_COLUMNS]
 
 
 @intrinsic

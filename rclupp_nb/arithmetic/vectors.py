@@ -100,6 +100,8 @@ class _Matrix:
         return builder.bitcast(entry, self.vector.as_pointer())
 
     def load(self, i: Any, j: Any) -> Any:
+        # An empty statement stops LLVM unrolling the loop: ours are too short to repay the set-up.
+        self.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
         return self.builder.load(self._pointer(i, j), align=self.itemsize)
 
     def store(self, i: Any, j: Any, value: Any) -> None:
@@ -183,6 +185,19 @@ def load_strip(typing: Any, a: Any, i: Any, j: Any) -> Any:
         return context.make_tuple(builder, strip, vectors)
 
     return strip(a, types.intp, types.intp), emit
+
+
+@intrinsic
+def load_across(typing: Any, a: Any, i: Any, j: Any) -> Any:
+    """Return the vectors at row i of `sizes.GRAM_TILE_COLUMNS` columns, from j on."""
+    few = types.UniTuple(VectorType(a.dtype), sizes.GRAM_TILE_COLUMNS)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix, (row, column) = _Matrix(context, builder, a, arguments[0]), arguments[1:]
+        vectors = [matrix.load(row, builder.add(column, INT64(k))) for k in range(len(few))]
+        return context.make_tuple(builder, few, vectors)
+
+    return few(a, types.intp, types.intp), emit
 
 
 @intrinsic

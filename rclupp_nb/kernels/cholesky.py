@@ -8,9 +8,10 @@ from rclupp_nb.arithmetic.operations import KernelArithmetic, div, for_chunk, sq
 from rclupp_nb.arithmetic.vectors import load_strip, store, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.kernels.launch import Plan, interruptibly, share
+from rclupp_nb.kernels.launch import Plan, interruptibly
 from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
 from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime.jit import driver, kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, SMALL_CHUNK_ROWS, ceil_div
 
@@ -27,19 +28,19 @@ def _update(
 @driver
 def _update_rows(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: KernelArithmetic,
     low: Array,
     left: int,
     right: int,
 ) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for chunk in range(start, stop):
+        chunk = claim(queue, worker)
+        while chunk >= 0:
             top = left + chunk * SMALL_CHUNK_ROWS
             rows = min(SMALL_CHUNK_ROWS, low.shape[1] - top)
             _update(for_chunk(arithmetic, worker, chunk), low, top, rows, 0, left, right)
+            chunk = claim(queue, worker)
 
 
 @kernel

@@ -8,7 +8,8 @@ from rclupp_nb.arithmetic.scalar import round_value
 from rclupp_nb.arithmetic.simulated import Simulated
 from rclupp_nb.arithmetic.state import NEAREST
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime.jit import driver, kernel
 from rclupp_nb.runtime.sizes import ceil_div
 
@@ -23,14 +24,13 @@ def _round_chunk(state: Array, mode: int, values: Array) -> None:
 
 
 @driver
-def _round(
-    workers: int, first: int, last: int, arithmetic: Simulated, mode: int, values: Array
-) -> None:
+def _round(workers: int, queue: Array, arithmetic: Simulated, mode: int, values: Array) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for chunk in range(start, stop):
+        chunk = claim(queue, worker)
+        while chunk >= 0:
             own = for_chunk(arithmetic, worker, chunk)
             _round_chunk(own.state, mode, values[chunk * _CHUNK : (chunk + 1) * _CHUNK])
+            chunk = claim(queue, worker)
 
 
 def rounded(arithmetic: Simulated, values: Array, mode: int | None = None) -> Array:

@@ -2,6 +2,8 @@
 
 The s rows are cut into one band for each nonzero, and a column of S has one nonzero in each
 band. It is drawn from (key, row of X) when it is needed, so S is never stored.
+
+With a `spacing` above 1, S samples: it takes one short block of rows out of each `spacing`.
 """
 
 import math
@@ -13,9 +15,10 @@ from rclupp_nb.arithmetic.bits import next_bits, random_bits
 from rclupp_nb.arithmetic.operations import KernelArithmetic, convert, fma, for_chunk
 from rclupp_nb.arithmetic.vectors import address, lanes, load, panel_rows, prefetch, store
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, planned_workers, share
+from rclupp_nb.kernels.launch import Plan, planned_workers
 from rclupp_nb.kernels.panel import column_major, fill, pack
 from rclupp_nb.kernels.summation import slots_needed, tree_sum
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, inline, kernel
 
@@ -27,12 +30,19 @@ def _draw(bits: int, band: int, edges: Array) -> tuple[int, bool]:
     return start + ((((bits >> 32) & 0x7FFFFFFF) * (stop - start)) >> 31), bits < 0
 
 
+@inline
+def _sampled_row(key: int, stratum: int, spacing: int) -> int:
+    """Return the first row that is taken from the stratum that starts at this row."""
+    return stratum + sizes.SAMPLE_ROWS * (random_bits(key, -1 - stratum) % spacing)
+
+
 @kernel
 def _sketch_block(
     arithmetic: KernelArithmetic,
     x: Array,
     offset: int,
     key: int,
+    spacing: int,
     edges: Array,
     sketch: Array,
     scratch: Array,
@@ -40,15 +50,19 @@ def _sketch_block(
     """Set `sketch` to the transpose of S x, where `x` starts at row `offset` of the whole."""
     m, n = x.shape
     nonzeros = len(edges) - 1
-    value = convert(arithmetic, 1 / math.sqrt(nonzeros))
+    value = convert(arithmetic, math.sqrt(spacing) / math.sqrt(nonzeros))
     fill(sketch[:n], 0)
     fill(sketch[n:], arithmetic.padding)
-    for top in range(0, m, panel_rows(x)):
+    height = panel_rows(x) if spacing == 1 else sizes.SAMPLE_ROWS
+    following = _sampled_row(key, offset, spacing) - offset
+    for stratum in range(0, m, height * spacing):
+        top = following
+        following = _sampled_row(key, offset + stratum + height * spacing, spacing) - offset
         # Here vectors run along the rows of X, so each is packed as a column.
-        block = x[top : top + panel_rows(x)]
+        block = x[top : top + height]
         pack(arithmetic, block.T, scratch)
         runs = block if x.strides[0] == x.itemsize else block.T
-        ahead, done = address(block) + len(block) * x.strides[0], 0
+        ahead, done = address(x) + following * x.strides[0], 0
         for i in range(len(block)):
             for _ in range(0, n * x.itemsize, sizes.CACHE_LINE):
                 prefetch(ahead + done)
@@ -67,73 +81,90 @@ def _sketch_block(
 @driver
 def _sketch_chunks(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: KernelArithmetic,
+    first: int,
     sums: Array,
     height: int,
     x: Array,
     offset: int,
     key: int,
+    spacing: int,
     edges: Array,
     scratch: Array,
 ) -> None:
     width = scratch.shape[1]
     parts = (x.shape[1] + width - 1) // width
     for worker in prange(workers):
-        start, stop = share(worker, workers, first * parts, last * parts)
-        for task in range(start, stop):
+        task = claim(queue, worker)
+        while task >= 0:
             top, left = task // parts * height, task % parts * width
             _sketch_block(
                 for_chunk(arithmetic, worker, task),
                 x[top : top + height, left : left + width],
                 offset + top,
                 key,
+                spacing,
                 edges,
                 sums[task // parts - first, left : left + width],
                 scratch[worker],
             )
+            task = claim(queue, worker)
 
 
 def _edges(size: int, nonzeros: int) -> Array:
-    return np.arange(nonzeros + 1) * size // nonzeros
+    return np.array([band * size // nonzeros for band in range(nonzeros + 1)])
 
 
 def count_sketch(
-    arithmetic: KernelArithmetic, x: Array, size: int, nonzeros: int, key: int, offset: int
+    arithmetic: KernelArithmetic,
+    x: Array,
+    size: int,
+    nonzeros: int,
+    key: int,
+    offset: int,
+    spacing: int,
 ) -> Array:
-    """Return ``S[:, offset:offset + m] @ x``."""
+    """Return ``S[:, offset:offset + m] @ x``; a sample must start on a stratum."""
     m, n = x.shape
     line = sizes.CACHE_LINE // x.itemsize
     padded_n = sizes.ceil_div(n, line) * line
     # Every chunk has a sketch of its own to clear and add, so it takes many times s rows.
-    chunks = m // max(16 * size, sizes.chunk_rows(m, x.itemsize))
-    height = sizes.ceil_div(m, max(chunks, 2 if m >= 8 * size else 1))
+    taken, stratum = m // spacing, 1 if spacing == 1 else spacing * sizes.SAMPLE_ROWS
+    chunks = taken // max(16 * size, sizes.chunk_rows(taken, x.itemsize))
+    height = stratum * sizes.ceil_div(m, stratum * max(chunks, 2 if taken >= 8 * size else 1))
     # Whole rows stream best, so they are cut only to feed the threads. That changes no sum.
     cuts = sizes.ceil_div(planned_workers(arithmetic), sizes.ceil_div(m, height))
     narrowest, widest = (count // x.itemsize for count in sizes.SKETCH_ROW_BYTES)
     width = min(max(sizes.ceil_div(n, cuts * line) * line, narrowest), widest, padded_n)
-    flops = m * n * nonzeros * sizes.COPY_FLOPS
+    flops = taken * n * nonzeros * sizes.COPY_FLOPS
     chunk_bytes, parts = size * padded_n * x.itemsize, sizes.ceil_div(n, width)
     plan = Plan(arithmetic, sizes.ceil_div(m, height), flops, chunk_bytes, parts)
     slots = column_major(x.dtype, slots_needed(plan), padded_n, size)
     scratch = column_major(x.dtype, plan.workers, width, sizes.panel_rows(x.itemsize))
-    arguments = height, x, offset, key, _edges(size, nonzeros), scratch
+    arguments = height, x, offset, key, spacing, _edges(size, nonzeros), scratch
     return tree_sum(plan, _sketch_chunks, slots, *arguments)[:n].T
 
 
 @kernel
-def _write_columns(s: Array, offset: int, key: int, edges: Array) -> None:
+def _write_columns(s: Array, offset: int, key: int, spacing: int, edges: Array) -> None:
     nonzeros = len(edges) - 1
+    value = math.sqrt(spacing) / math.sqrt(nonzeros)
     for column in range(s.shape[1]):
-        bits = random_bits(key, offset + column)
+        index = offset + column
+        top = _sampled_row(key, index - index % (spacing * sizes.SAMPLE_ROWS), spacing)
+        if not top <= index < top + sizes.SAMPLE_ROWS:
+            continue
+        bits = random_bits(key, index)
         for band in range(nonzeros):
             row, negative = _draw(bits, band, edges)
-            s[row, column], bits = (1 - 2 * negative) / math.sqrt(nonzeros), next_bits(bits)
+            s[row, column], bits = -value if negative else value, next_bits(bits)
 
 
-def count_sketch_columns(size: int, nonzeros: int, key: int, offset: int, count: int) -> Array:
+def count_sketch_columns(
+    size: int, nonzeros: int, key: int, offset: int, count: int, spacing: int
+) -> Array:
     """Return ``S[:, offset:offset + count]`` as a dense float64 matrix."""
     s = np.zeros((size, count))
-    _write_columns(s, offset, key, _edges(size, nonzeros))
+    _write_columns(s, offset, key, spacing, _edges(size, nonzeros))
     return s

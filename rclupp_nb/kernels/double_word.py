@@ -23,8 +23,9 @@ from rclupp_nb.arithmetic.vectors import (
     strip_rows,
 )
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan
 from rclupp_nb.kernels.panel import column_major, fill, pack, padded
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, inline, kernel
 
@@ -65,8 +66,7 @@ def _add_product_column(
 @driver
 def _add_product(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: Native,
     high: Array,
     low: Array,
@@ -75,12 +75,13 @@ def _add_product(
 ) -> None:
     height, columns = sizes.PANEL_BYTES // a.itemsize, b.shape[1]
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for task in range(start, stop):
+        task = claim(queue, worker)
+        while task >= 0:
             top = task // columns * height
             _add_product_column(
                 arithmetic, high[top:], low[top:], a[top : top + height], b, task % columns
             )
+            task = claim(queue, worker)
 
 
 def product_minus(blocks: Iterable[tuple[Array, Array]], c: Array) -> Array:
@@ -135,8 +136,7 @@ def _normal_residual_chunk(
 @driver
 def _normal_residual(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: Native,
     height: int,
     a: Array,
@@ -146,11 +146,12 @@ def _normal_residual(
     scratch: Array,
 ) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for chunk in range(start, stop):
+        chunk = claim(queue, worker)
+        while chunk >= 0:
             top, bottom = chunk * height, (chunk + 1) * height
             rows, sides = a[top:bottom], b[top:bottom]
             _normal_residual_chunk(arithmetic, rows, sides, negated, sums[chunk], scratch[worker])
+            chunk = claim(queue, worker)
 
 
 def add_pairs(left: Array, right: Array) -> Array:

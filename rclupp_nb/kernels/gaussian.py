@@ -11,9 +11,10 @@ from rclupp_nb.arithmetic.operations import KernelArithmetic, convert, for_chunk
 from rclupp_nb.arithmetic.vectors import panel_rows, set_entry, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.gram import add_inner_products
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan
 from rclupp_nb.kernels.panel import column_major, fill, pack
 from rclupp_nb.kernels.summation import slots_needed, tree_sum
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, helper, inline, kernel
 
@@ -97,9 +98,9 @@ def _sketch_chunk(
 @driver
 def _sketch_chunks(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: KernelArithmetic,
+    first: int,
     sums: Array,
     height: int,
     x: Array,
@@ -108,11 +109,12 @@ def _sketch_chunks(
     scratch: Array,
 ) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for chunk in range(start, stop):
+        chunk = claim(queue, worker)
+        while chunk >= 0:
             own, top = for_chunk(arithmetic, worker, chunk), chunk * height
             rows = x[top : top + height]
             _sketch_chunk(own, rows, offset + top, key, sums[chunk - first], scratch[worker])
+            chunk = claim(queue, worker)
 
 
 def gaussian_sketch(

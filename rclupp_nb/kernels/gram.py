@@ -6,12 +6,21 @@ sums a short run of its rows, the runs of a panel are merged, and then the lanes
 
 from typing import Any
 
-from rclupp_nb.arithmetic.operations import KernelArithmetic, add, empty_sum, fma, lane_sum, merge
+from rclupp_nb.arithmetic.operations import (
+    KernelArithmetic,
+    add,
+    empty_sum,
+    empty_sums,
+    fma,
+    lane_sum,
+    merge,
+)
 from rclupp_nb.arithmetic.vectors import (
     address,
     entry,
     lanes,
     load,
+    load_across,
     new_cell,
     panel_rows,
     prefetch,
@@ -21,7 +30,14 @@ from rclupp_nb.arithmetic.vectors import (
 )
 from rclupp_nb.arrays import Array
 from rclupp_nb.runtime.jit import helper, inline, kernel
-from rclupp_nb.runtime.sizes import CACHED_COLUMNS, STRIP_VECTORS, TILE_COLUMNS
+from rclupp_nb.runtime.sizes import (
+    CACHE_LINE,
+    CACHED_COLUMNS,
+    GRAM_TILE_COLUMNS,
+    PANEL_BYTES,
+    RESIDENT_COLUMNS,
+    TILE_COLUMNS,
+)
 
 
 @inline
@@ -68,27 +84,54 @@ def _add_tile(
     top: int,
     bottom: int,
     i: int,
-    j: int,
 ) -> None:
-    """Do three columns of `a` by four of `b`."""
-    for k in range(TILE_COLUMNS):
-        prefetch(address(g) + i * g.strides[0] + (j + k) * g.strides[1])
-    zero = empty_sum(arithmetic)
-    empty = (zero, zero, zero)
-    sums = new_cell(empty + empty + empty + empty)
+    """Do a few columns of `a`, from i on, by the first four of `b`."""
+    for k in range(TILE_COLUMNS, 2 * TILE_COLUMNS):
+        prefetch(address(g) + i * g.strides[0] + k * g.strides[1])
+    empty = empty_sums(arithmetic)
+    s0, s1, s2, s3 = new_cell(empty), new_cell(empty), new_cell(empty), new_cell(empty)
     for start in range(top, bottom, run_rows(a)):
         r0 = r1 = r2 = r3 = empty
         for k in range(start, min(start + run_rows(a), bottom), lanes(a)):
-            three = (load(a, k, i), load(a, k, i + 1), load(a, k, i + 2))
-            r0 = fma(arithmetic, three, load(b, k, j), r0)
-            r1 = fma(arithmetic, three, load(b, k, j + 1), r1)
-            r2 = fma(arithmetic, three, load(b, k, j + 2), r2)
-            r3 = fma(arithmetic, three, load(b, k, j + 3), r3)
-        set_cell(sums, merge(arithmetic, sums[0], r0 + r1 + r2 + r3))
-    _add_sums(arithmetic, g, i, j, sums[0][:3])
-    _add_sums(arithmetic, g, i, j + 1, sums[0][3:6])
-    _add_sums(arithmetic, g, i, j + 2, sums[0][6:9])
-    _add_sums(arithmetic, g, i, j + 3, sums[0][9:])
+            few = load_across(a, k, i)
+            r0 = fma(arithmetic, few, load(b, k, 0), r0)
+            r1 = fma(arithmetic, few, load(b, k, 1), r1)
+            r2 = fma(arithmetic, few, load(b, k, 2), r2)
+            r3 = fma(arithmetic, few, load(b, k, 3), r3)
+        set_cell(s0, merge(arithmetic, s0[0], r0))
+        set_cell(s1, merge(arithmetic, s1[0], r1))
+        set_cell(s2, merge(arithmetic, s2[0], r2))
+        set_cell(s3, merge(arithmetic, s3[0], r3))
+    _add_sums(arithmetic, g, i, 0, s0[0])
+    _add_sums(arithmetic, g, i, 1, s1[0])
+    _add_sums(arithmetic, g, i, 2, s2[0])
+    _add_sums(arithmetic, g, i, 3, s3[0])
+
+
+@helper
+def _add_tiles(
+    arithmetic: KernelArithmetic,
+    g: Array,
+    a: Array,
+    b: Array,
+    top: int,
+    bottom: int,
+    ahead: int,
+    stride: int,
+) -> None:
+    """Do the first four columns of `b`, and fetch four columns from address `ahead` on."""
+    tiles = len(g) // GRAM_TILE_COLUMNS
+    fetched = 0
+    for tile in range(tiles):
+        # A little for each tile, since a burst of requests would stall the arithmetic.
+        while fetched * tiles < (tile + 1) * PANEL_BYTES:
+            for k in range(TILE_COLUMNS):
+                prefetch(ahead + k * stride + fetched)
+            fetched += CACHE_LINE
+        _add_tile(arithmetic, g, a, b, top, bottom, tile * GRAM_TILE_COLUMNS)
+    done = tiles * GRAM_TILE_COLUMNS
+    if done < len(g):
+        _add_untiled(arithmetic, g[done:, :TILE_COLUMNS].T, b, a[:, done:], top, bottom)
 
 
 @helper
@@ -100,32 +143,28 @@ def add_inner_products(
     `g` gives the number of columns of each.
     """
     height, width = g.shape
-    tiled_height, tiled_width = height - height % STRIP_VECTORS, width - width % TILE_COLUMNS
+    tiled_width = width - width % TILE_COLUMNS
     for top in range(0, rows, panel_rows(a)):
         bottom = min(top + panel_rows(a), rows)
-        for first in range(0, tiled_height, CACHED_COLUMNS):
+        for first in range(0, height, CACHED_COLUMNS):
             for j in range(0, tiled_width, TILE_COLUMNS):
-                for i in range(first, min(first + CACHED_COLUMNS, tiled_height), STRIP_VECTORS):
-                    _add_tile(arithmetic, g, a, b, top, bottom, i, j)
-        if tiled_height < height:
-            edge = g[tiled_height:, :tiled_width]
-            _add_untiled(arithmetic, edge.T, b, a[:, tiled_height:], top, bottom)
+                block = g[first : first + CACHED_COLUMNS, j:]
+                ahead = address(b) + (j + TILE_COLUMNS) * b.strides[1]
+                _add_tiles(
+                    arithmetic, block, a[:, first:], b[:, j:], top, bottom, ahead, b.strides[1]
+                )
         if tiled_width < width:
             _add_untiled(arithmetic, g[:, tiled_width:], a, b[:, tiled_width:], top, bottom)
 
 
 @inline
-def _add_diagonal_tile(
-    arithmetic: KernelArithmetic, g: Array, a: Array, rows: int, j: int, ahead: int, stride: int
-) -> None:
+def _add_diagonal_tile(arithmetic: KernelArithmetic, g: Array, a: Array, rows: int, j: int) -> None:
     zero = empty_sum(arithmetic)
     empty = (zero,), (zero, zero), (zero, zero, zero), (zero, zero, zero, zero)
     sums = new_cell(empty[0] + empty[1] + empty[2] + empty[3])
     for start in range(0, rows, run_rows(a)):
         r0, r1, r2, r3 = empty
         for k in range(start, min(start + run_rows(a), rows), lanes(a)):
-            for column in range(j, j + TILE_COLUMNS):
-                prefetch(ahead + column * stride + k * a.itemsize)
             a0, a1, a2, a3 = load(a, k, j), load(a, k, j + 1), load(a, k, j + 2), load(a, k, j + 3)
             r0 = fma(arithmetic, (a0,), a0, r0)
             r1 = fma(arithmetic, (a0, a1), a1, r1)
@@ -144,15 +183,18 @@ def add_gram(
 ) -> None:
     """Add the upper triangle of ``a[:rows].T @ a[:rows]`` to `g`, for one padded panel.
 
-    Meanwhile fetch the next panel, as `solve_panel` does.
+    Meanwhile fetch the next panel, as `solve_panel` does, or the next columns of a wide one.
     """
     n = g.shape[0]
+    if n > RESIDENT_COLUMNS:
+        ahead, ahead_stride = address(a) + TILE_COLUMNS * a.strides[1], a.strides[1]
     untiled = n % TILE_COLUMNS
     for j in range(untiled):
         _add_untiled(arithmetic, g[: j + 1, j : j + 1], a, a[:, j:], 0, rows)
     for first in range(0, n, CACHED_COLUMNS):
         for j in range(first + untiled, n, TILE_COLUMNS):
             above = g[first : min(first + CACHED_COLUMNS, j), j : j + TILE_COLUMNS]
-            add_inner_products(arithmetic, above, a[:, first:], a[:, j:], rows)
+            later = ahead + j * ahead_stride
+            _add_tiles(arithmetic, above, a[:, first:], a[:, j:], 0, rows, later, ahead_stride)
             if j < first + CACHED_COLUMNS:
-                _add_diagonal_tile(arithmetic, g, a, rows, j, ahead, ahead_stride)
+                _add_diagonal_tile(arithmetic, g, a, rows, j)

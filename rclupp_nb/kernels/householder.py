@@ -5,9 +5,10 @@ from numba import prange
 from rclupp_nb.arithmetic.operations import KernelArithmetic, for_chunk
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.gram import add_inner_products
-from rclupp_nb.kernels.launch import Plan, interruptibly, share
+from rclupp_nb.kernels.launch import Plan, interruptibly
 from rclupp_nb.kernels.panel import column_major, copy_block, fill
 from rclupp_nb.kernels.reflectors import make_reflector, reflect
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, helper, kernel
 from rclupp_nb.runtime.sizes import FACTOR_COLUMNS, REFLECTED_COLUMNS
@@ -82,8 +83,7 @@ def reflect_columns(
 @driver
 def _reflect_groups(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: KernelArithmetic,
     a: Array,
     rows: int,
@@ -94,11 +94,12 @@ def _reflect_groups(
     work: Array,
 ) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for group in range(start, stop):
+        group = claim(queue, worker)
+        while group >= 0:
             columns = c[:, group * sizes.GROUP_COLUMNS : (group + 1) * sizes.GROUP_COLUMNS]
             own = for_chunk(arithmetic, worker, group)
             reflect_columns(own, a, rows, left, coupling, columns, backward, work[worker])
+            group = claim(queue, worker)
 
 
 def _reflect_in_parallel(

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic
+from rclupp_nb.kernels.work_queue import new_queue
 from rclupp_nb.runtime import sizes, threads
-from rclupp_nb.runtime.jit import kernel
 
 # Random streams follow the launches, so simulated waves are sized for a fixed number of workers.
 _SIMULATED_WORKERS = 4
@@ -27,11 +27,9 @@ def interruptibly(
         raise
 
 
-@kernel
-def share(worker: int, workers: int, first: int, last: int) -> tuple[int, int]:
-    """Return the run of chunks, out of `first` to `last`, that belongs to a worker."""
-    count = last - first
-    return first + count * worker // workers, first + count * (worker + 1) // workers
+def is_small(arithmetic: KernelArithmetic, flops: float) -> bool:
+    """Return whether work is done sooner than the other threads could be woken for it."""
+    return flops * arithmetic.slowdown < sizes.PARALLEL_FLOPS
 
 
 def planned_workers(arithmetic: KernelArithmetic) -> int:
@@ -58,10 +56,11 @@ class Plan:
         slowdown = arithmetic.slowdown
         work = max(flops * slowdown, 1)
         self.parts = parts
-        alone = chunks * parts < 2 or work < sizes.PARALLEL_FLOPS or arithmetic.is_sequential
+        alone = chunks * parts < 2 or is_small(arithmetic, flops) or arithmetic.is_sequential
         self.workers = 1 if alone else min(threads.available(), chunks * parts)
-        each = min(sizes.WAVE_FLOPS * chunks / work, sizes.WAVE_BYTES / max(chunk_bytes, 1))
         planned = self.workers if slowdown == 1 else planned_workers(arithmetic)
+        held = max(sizes.WAVE_BYTES / max(chunk_bytes, 1), chunks / (planned * sizes.FEW_WAVES))
+        each = min(sizes.WAVE_FLOPS * chunks / work, held)
         at_once = sizes.ceil_div(planned * max(int(min(each, chunks)), 1), parts)
         self.wave = 1 << (at_once - 1).bit_length()
 
@@ -71,11 +70,12 @@ class Plan:
             yield first, min(first + self.wave, self.chunks)
 
     def launch(self, driver: Callable[..., None], first: int, last: int, *arguments: Any) -> None:
-        """Call ``driver(workers, first, last, arithmetic, *arguments)``."""
+        """Call ``driver(workers, queue, arithmetic, *arguments)`` for chunks `first` to `last`."""
         self.arithmetic.begin_launch()
         workers = min(self.workers, (last - first) * self.parts)
         each = self.flops * (last - first) / (self.chunks * workers)
-        arguments = driver, workers, first, last, self.arithmetic, *arguments
+        queue = new_queue(workers, first * self.parts, last * self.parts)
+        arguments = driver, workers, queue, self.arithmetic, *arguments
         interruptibly(self.arithmetic, each, threads.run, *arguments)
 
     def run(self, driver: Callable[..., None], *arguments: Any) -> None:

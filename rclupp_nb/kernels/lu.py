@@ -22,7 +22,7 @@ from rclupp_nb.arithmetic.vectors import (
 )
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.kernels.launch import Plan, interruptibly, share
+from rclupp_nb.kernels.launch import Plan, interruptibly
 from rclupp_nb.kernels.panel import (
     column_major,
     fill_below_diagonal,
@@ -32,6 +32,7 @@ from rclupp_nb.kernels.panel import (
 )
 from rclupp_nb.kernels.product import IN_ORDER, subtract_product
 from rclupp_nb.kernels.sweep import sweep
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, helper, kernel
 from rclupp_nb.runtime.sizes import LU_COLUMNS
@@ -83,8 +84,7 @@ def _eliminate(arithmetic: KernelArithmetic, a: Array, j: int, top: int, bottom:
 @driver
 def _eliminate_chunks(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: KernelArithmetic,
     a: Array,
     m: int,
@@ -93,11 +93,12 @@ def _eliminate_chunks(
     best_rows: Array,
 ) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for chunk in range(start, stop):
+        chunk = claim(queue, worker)
+        while chunk >= 0:
             top = j + chunk * height
             own = for_chunk(arithmetic, worker, chunk)
             best_rows[chunk] = _eliminate(own, a, j, top, min(top + height, m))
+            chunk = claim(queue, worker)
 
 
 @kernel

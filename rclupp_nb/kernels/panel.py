@@ -4,7 +4,6 @@ Kernels work on column-major matrices, so that vectors run along rows. Below its
 a matrix has padding, up to a whole strip, which lets every loop take whole strips.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -25,23 +24,18 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import helper, kernel
 
-# Finding an array's address takes longer than aligned access saves on one this small.
-_TOO_SMALL_TO_ALIGN = 8192
 
-
-def aligned(dtype: np.dtype, *shape: int) -> Array:
-    """Return an uninitialised C-ordered array that starts on a cache line."""
-    size = math.prod(shape)
-    if size < _TOO_SMALL_TO_ALIGN:
-        return np.empty(shape, dtype)
-    buffer = np.empty(size + sizes.CACHE_LINE // dtype.itemsize, dtype)
-    start = -buffer.ctypes.data % sizes.CACHE_LINE // dtype.itemsize
-    return buffer[start : start + size].reshape(shape)
+@kernel
+def _bytes_to_next_line(buffer: Array) -> int:
+    return -address(buffer) % sizes.CACHE_LINE
 
 
 def column_major(dtype: np.dtype, count: int, rows: int, columns: int) -> Array:
-    """Return `count` uninitialised column-major matrices of this shape."""
-    return aligned(dtype, count, columns, rows).transpose(0, 2, 1)
+    """Return `count` uninitialised column-major matrices of this shape, from a cache line on."""
+    column = rows * dtype.itemsize
+    buffer = np.empty(count * columns * column + sizes.CACHE_LINE, np.uint8)
+    strides = columns * column, dtype.itemsize, column
+    return np.ndarray((count, rows, columns), dtype, buffer, _bytes_to_next_line(buffer), strides)
 
 
 def padded_rows(dtype: np.dtype, rows: int) -> int:

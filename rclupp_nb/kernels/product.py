@@ -7,7 +7,7 @@ from numba import prange
 from rclupp_nb.arithmetic.operations import KernelArithmetic, emptied, fms, for_chunk, merge
 from rclupp_nb.arithmetic.vectors import entry, load_strip, panel_rows, store, strip_rows
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan, is_small
 from rclupp_nb.kernels.panel import (
     column_major,
     fill,
@@ -16,6 +16,7 @@ from rclupp_nb.kernels.panel import (
     padded_rows,
     upper_triangle,
 )
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime.jit import driver, helper, inline, kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, TILE_COLUMNS, ceil_div
 
@@ -76,30 +77,23 @@ def subtract_product(
 
 
 @kernel
-def _multiply_columns(
-    worker: int, first: int, last: int, shared: KernelArithmetic, c: Array, a: Array, b: Array
-) -> None:
-    n = b.shape[0]
-    groups = (n + FACTOR_COLUMNS - 1) // FACTOR_COLUMNS
-    for chunk in range(first, last):
-        arithmetic = for_chunk(shared, worker, chunk)
-        # Short and long columns alternate, so that equal shares are equal work.
-        left = FACTOR_COLUMNS * (groups - 1 - chunk // 2 if chunk % 2 else chunk // 2)
-        right = min(left + FACTOR_COLUMNS, n)
+def _multiply_columns(arithmetic: KernelArithmetic, packed: Array, first: int, last: int) -> None:
+    c, a, negated = packed[0], packed[1], packed[2]
+    for left in range(first, last, FACTOR_COLUMNS):
+        right = min(left + FACTOR_COLUMNS, c.shape[1])
         for top in range(0, right, panel_rows(c)):
-            rows = min(panel_rows(c), right - top)
-            subtract_product(
-                arithmetic, c[top:, left:], a[top:, top:], b[top:right, left:right], rows, IN_ORDER
-            )
+            rows, b = min(panel_rows(c), right - top), negated[top:right, left:right]
+            subtract_product(arithmetic, c[top:, left:], a[top:, top:], b, rows, IN_ORDER)
 
 
 @driver
-def _multiply(
-    workers: int, first: int, last: int, arithmetic: KernelArithmetic, c: Array, a: Array, b: Array
-) -> None:
+def _multiply(workers: int, queue: Array, arithmetic: KernelArithmetic, packed: Array) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        _multiply_columns(worker, start, stop, arithmetic, c, a, b)
+        group = claim(queue, worker)
+        while group >= 0:
+            own, left = for_chunk(arithmetic, worker, group), group * FACTOR_COLUMNS
+            _multiply_columns(own, packed, left, left + 1)
+            group = claim(queue, worker)
 
 
 @kernel
@@ -119,6 +113,8 @@ def triangular_product(arithmetic: KernelArithmetic, a: Array, b: Array) -> Arra
     n = len(a)
     packed = column_major(a.dtype, 3, padded_rows(a.dtype, n), n)
     _pack_triangles(arithmetic, a, -b, packed)
-    plan = Plan(arithmetic, ceil_div(n, FACTOR_COLUMNS), n**3 / 3)
-    plan.run(_multiply, packed[0], packed[1], packed[2, :n])
+    if is_small(arithmetic, n**3 / 3):
+        _multiply_columns(arithmetic, packed, 0, n)
+    else:
+        Plan(arithmetic, ceil_div(n, FACTOR_COLUMNS), n**3 / 3).run(_multiply, packed)
     return upper_triangle(packed[0, :n])

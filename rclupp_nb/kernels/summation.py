@@ -8,7 +8,8 @@ from numba import prange
 from rclupp_nb.arithmetic.operations import KernelArithmetic, add, for_chunk
 from rclupp_nb.arithmetic.vectors import entry, lanes, load, set_entry, store
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan, is_small
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime.jit import driver, inline, kernel
 from rclupp_nb.runtime.sizes import COPY_FLOPS, FACTOR_COLUMNS, ceil_div
 
@@ -24,35 +25,37 @@ def _add_column(arithmetic: KernelArithmetic, total: Array, term: Array, j: int,
 
 @kernel
 def _fold_columns(
-    worker: int, first: int, last: int, shared: KernelArithmetic, terms: Array, upper: bool
+    arithmetic: KernelArithmetic, terms: Array, upper: bool, first: int, last: int
 ) -> None:
     count, height, width = terms.shape
-    for group in range(first, last):
-        arithmetic = for_chunk(shared, worker, group)
-        gap = 1
-        while gap < count:
-            for left in range(0, count - gap, 2 * gap):
-                total, term = terms[left], terms[left + gap]
-                for j in range(group * FACTOR_COLUMNS, min((group + 1) * FACTOR_COLUMNS, width)):
-                    rows = min(j + 1, height) if upper else height
-                    _add_column(arithmetic, total, term, j, rows)
-            gap *= 2
+    gap = 1
+    while gap < count:
+        for left in range(0, count - gap, 2 * gap):
+            total, term = terms[left], terms[left + gap]
+            for j in range(first, min(last, width)):
+                _add_column(arithmetic, total, term, j, min(j + 1, height) if upper else height)
+        gap *= 2
 
 
 @driver
 def _fold(
-    workers: int, first: int, last: int, arithmetic: KernelArithmetic, terms: Array, upper: bool
+    workers: int, queue: Array, arithmetic: KernelArithmetic, terms: Array, upper: bool
 ) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        _fold_columns(worker, start, stop, arithmetic, terms, upper)
+        group = claim(queue, worker)
+        while group >= 0:
+            own, left = for_chunk(arithmetic, worker, group), group * FACTOR_COLUMNS
+            _fold_columns(own, terms, upper, left, left + FACTOR_COLUMNS)
+            group = claim(queue, worker)
 
 
 def fold(arithmetic: KernelArithmetic, terms: Array, upper: bool = False) -> None:
     """Add a stack of column-major matrices, or their upper triangles, pairwise into the first."""
-    if len(terms) > 1 and terms.size:
-        plan = Plan(arithmetic, ceil_div(terms.shape[2], FACTOR_COLUMNS), COPY_FLOPS * terms.size)
-        plan.run(_fold, terms, upper)
+    flops, width = COPY_FLOPS * terms.size, terms.shape[2]
+    if len(terms) < 2 or is_small(arithmetic, flops):
+        _fold_columns(arithmetic, terms, upper, 0, width)
+    else:
+        Plan(arithmetic, ceil_div(width, FACTOR_COLUMNS), flops).run(_fold, terms, upper)
 
 
 def slots_needed(plan: Plan) -> int:
@@ -69,13 +72,14 @@ def tree_sum(
 ) -> Array:
     """Return the sum over all chunks, as ``slots[0]``.
 
-    The driver gets free slots before `arguments`, and writes chunk c into slot ``c - first``.
+    The driver gets `first` and free slots before `arguments`, and writes chunk c into slot
+    ``c - first``.
     Finished subtrees wait at the bottom of `slots`, like the digits of a binary counter.
     """
     waiting = 0
     for wave, (first, last) in enumerate(plan.waves(), start=1):
         free = slots[waiting : waiting + last - first]
-        plan.launch(chunk_driver, first, last, free, *arguments)
+        plan.launch(chunk_driver, first, last, first, free, *arguments)
         fold(plan.arithmetic, free, upper)
         waiting += 1
         while waiting > (1 if last == plan.chunks else wave.bit_count()):

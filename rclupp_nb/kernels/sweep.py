@@ -9,11 +9,19 @@ from rclupp_nb.arithmetic.operations import KernelArithmetic, for_chunk
 from rclupp_nb.arithmetic.vectors import address, panel_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.gram import add_gram, add_inner_products
-from rclupp_nb.kernels.launch import Plan, share
-from rclupp_nb.kernels.panel import column_major, copy_block, fill, location, pack
+from rclupp_nb.kernels.launch import Plan
+from rclupp_nb.kernels.panel import (
+    column_major,
+    copy_block,
+    fill,
+    fill_below_diagonal,
+    location,
+    pack,
+)
 from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
 from rclupp_nb.kernels.summation import slots_needed, tree_sum
 from rclupp_nb.kernels.triangular import solve_panel
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, kernel
 
@@ -36,21 +44,27 @@ def _sweep_chunk(
     n, extra = x.shape[1], b.shape[1]
     gram_columns = sums.shape[1] - extra
     beside = scratch[:, n:]
-    fill(sums, 0)
+    for j in range(0, sums.shape[1], sizes.FACTOR_COLUMNS):
+        right = j + sizes.FACTOR_COLUMNS
+        fill(sums[: right if gram_columns else n, j:right], 0)
     for row in range(top, bottom, panel_rows(x)):
         rows, index = min(panel_rows(x), bottom - row), row // panel_rows(x)
         # The output overwrites the kept panels, so it is computed in the scratch panel.
-        panel = kept[index] if len(kept) > 0 and len(out) == 0 else scratch
+        target = kept[index] if len(kept) > 0 and len(out) == 0 else scratch
+        panel, (ahead, stride) = x[row : row + rows], location(x, row + rows)
         if from_kept:
-            ahead, stride = address(kept) + (index + 1) * kept.strides[0], kept.strides[2]
-            if len(out) > 0:
-                copy_block(kept[index], panel, panel_rows(x), n)
-        else:
-            ahead, stride = location(x, row + rows)
-            pack(arithmetic, x[row : row + rows], panel)
+            panel, stride = kept[index], kept.strides[2]
+            ahead = address(panel) + kept.strides[0]
+        # A solve can read a whole column-major panel where it lies.
+        is_read_in_place = len(triangles) > 0 and len(panel) == panel_rows(x)
+        if not (is_read_in_place and panel.strides[0] == x.itemsize):
+            if address(panel) != address(target):
+                pack(arithmetic, panel[:rows], target)
+            panel = target
 
         for k in range(len(triangles)):
-            solve_panel(arithmetic, panel, triangles[k], rows, ahead, stride)
+            solve_panel(arithmetic, panel, target, triangles[k], rows, ahead, stride)
+            panel = target
         if gram_columns > 0:
             add_gram(arithmetic, sums, panel, rows, ahead, stride)
         if extra > 0:
@@ -67,9 +81,9 @@ def _sweep_chunk(
 @driver
 def _sweep(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: KernelArithmetic,
+    first: int,
     sums: Array,
     height: int,
     x: Array,
@@ -82,8 +96,8 @@ def _sweep(
     scratch: Array,
 ) -> None:
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for chunk in range(start, stop):
+        chunk = claim(queue, worker)
+        while chunk >= 0:
             _sweep_chunk(
                 for_chunk(arithmetic, worker, chunk),
                 chunk * height,
@@ -92,6 +106,7 @@ def _sweep(
                 *(x, kept, from_kept, triangles, b, negated, out),
                 scratch[worker],
             )
+            chunk = claim(queue, worker)
 
 
 def new_panels(x: Array) -> Array:
@@ -103,6 +118,15 @@ def new_panels(x: Array) -> Array:
 def as_rows(panels: Array, m: int) -> Array:
     """Return the row-major matrix that occupies the memory of the panels, panel for panel."""
     return panels.transpose(0, 2, 1).reshape(-1, panels.shape[2])[:m]
+
+
+def _stack(triangles: Sequence[Array], dtype: np.dtype, n: int) -> Array:
+    if len(triangles) == 1 and triangles[0].flags.f_contiguous:
+        return triangles[0][None]
+    stacked = column_major(dtype, len(triangles), n, n)
+    for triangle, copy in zip(triangles, stacked, strict=True):
+        copy_block(triangle, copy, n, n)
+    return stacked
 
 
 def sweep(
@@ -126,9 +150,7 @@ def sweep(
     nothing = np.empty((0, 0), x.dtype)
     b = nothing if b is None else b
     negated = nothing if multiplier is None else np.negative(multiplier, order="F")
-    stacked = column_major(x.dtype, len(triangles), n, n)
-    for triangle, copy in zip(triangles, stacked, strict=True):
-        copy_block(triangle, copy, n, n)
+    stacked = _stack(triangles, x.dtype, n)
 
     extra, width = b.shape[1] + negated.shape[1], gram * n + b.shape[1]
     height = sizes.chunk_rows(m, x.itemsize)
@@ -140,4 +162,7 @@ def sweep(
         nothing if out is None else out,
         column_major(x.dtype, plan.workers, sizes.panel_rows(x.itemsize), n + extra),
     )
-    return tree_sum(plan, _sweep, slots, *arguments, upper=gram)
+    sums = tree_sum(plan, _sweep, slots, *arguments, upper=gram)
+    if gram:
+        fill_below_diagonal(sums, x.dtype.type(0))
+    return sums

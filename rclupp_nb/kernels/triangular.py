@@ -1,8 +1,17 @@
 """The triangular solve ``X R⁻¹``, by substitution with true division."""
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic, div, fms
-from rclupp_nb.arithmetic.vectors import entry, load_strip, prefetch, store, strip_rows
+from rclupp_nb.arithmetic.vectors import (
+    address,
+    entry,
+    load_strip,
+    panel_rows,
+    prefetch,
+    store,
+    strip_rows,
+)
 from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.panel import copy_block
 from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
 from rclupp_nb.runtime.jit import helper, inline, kernel
 from rclupp_nb.runtime.sizes import (
@@ -22,7 +31,13 @@ def _prefetch_strip(start: int) -> None:
 
 @helper
 def _substitute(
-    arithmetic: KernelArithmetic, x: Array, r: Array, rows: int, ahead: int, ahead_stride: int
+    arithmetic: KernelArithmetic,
+    b: Array,
+    x: Array,
+    r: Array,
+    rows: int,
+    ahead: int,
+    ahead_stride: int,
 ) -> None:
     n = r.shape[0]
     # Columns that do not fill a tile come first, where they have the fewest terms.
@@ -30,7 +45,7 @@ def _substitute(
     for j in range(untiled):
         for i in range(0, rows, strip_rows(x)):
             _prefetch_strip(ahead + j * ahead_stride + i * x.itemsize)
-            x0 = load_strip(x, i, j)
+            x0 = load_strip(b, i, j)
             for k in range(j):
                 x0 = fms(arithmetic, load_strip(x, i, k), entry(r, k, j), x0)
             store(x, i, j, div(arithmetic, x0, entry(r, j, j)))
@@ -38,8 +53,8 @@ def _substitute(
         for i in range(0, rows, strip_rows(x)):
             for k in range(TILE_COLUMNS):
                 _prefetch_strip(ahead + (j + k) * ahead_stride + i * x.itemsize)
-            x0, x1 = load_strip(x, i, j), load_strip(x, i, j + 1)
-            x2, x3 = load_strip(x, i, j + 2), load_strip(x, i, j + 3)
+            x0, x1 = load_strip(b, i, j), load_strip(b, i, j + 1)
+            x2, x3 = load_strip(b, i, j + 2), load_strip(b, i, j + 3)
             for k in range(j):
                 solved = load_strip(x, i, k)
                 x0 = fms(arithmetic, solved, entry(r, k, j), x0)
@@ -63,9 +78,15 @@ def _substitute(
 
 @kernel
 def solve_panel(
-    arithmetic: KernelArithmetic, x: Array, r: Array, rows: int, ahead: int, ahead_stride: int
+    arithmetic: KernelArithmetic,
+    b: Array,
+    x: Array,
+    r: Array,
+    rows: int,
+    ahead: int,
+    ahead_stride: int,
 ) -> None:
-    """Overwrite the padded column-major ``x[:rows]`` by ``x[:rows] @ inv(r)``.
+    """Set ``x[:rows]`` to ``b[:rows] @ inv(r)``; both are padded and column-major, and may be one.
 
     Meanwhile fetch the next panel, whose columns start at address `ahead`, `ahead_stride`
     bytes apart: this hides the memory traffic behind the arithmetic.
@@ -74,8 +95,12 @@ def solve_panel(
     first = 0
     while first < n:
         last = min(first + CACHED_COLUMNS + (n - first) % TILE_COLUMNS, n)
-        block = x[:, first:last]
-        subtract_product(arithmetic, block, x, r[:first, first:last], rows, SUM_FIRST)
-        diagonal = r[first:last, first:last]
-        _substitute(arithmetic, block, diagonal, rows, ahead + first * ahead_stride, ahead_stride)
+        given, block = b[:, first:last], x[:, first:last]
+        if first > 0:
+            if address(given) != address(block):
+                copy_block(given, block, panel_rows(x), last - first)
+            subtract_product(arithmetic, block, x, r[:first, first:last], rows, SUM_FIRST)
+            given = block
+        diagonal, later = r[first:last, first:last], ahead + first * ahead_stride
+        _substitute(arithmetic, given, block, diagonal, rows, later, ahead_stride)
         first = last

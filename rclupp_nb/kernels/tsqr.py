@@ -12,8 +12,9 @@ from rclupp_nb.arithmetic.vectors import strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels import householder
 from rclupp_nb.kernels.householder import expand, factor, new_work, safe_square
-from rclupp_nb.kernels.launch import Plan, share
+from rclupp_nb.kernels.launch import Plan
 from rclupp_nb.kernels.panel import column_major, copy_block, fill, pack, padded_rows
+from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import driver, kernel
 
@@ -77,8 +78,7 @@ def _expand_large_leaf(
 @driver
 def _factor_leaves(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: KernelArithmetic,
     height: int,
     x: Array,
@@ -92,8 +92,8 @@ def _factor_leaves(
 ) -> None:
     n = x.shape[1]
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for leaf in range(start, stop):
+        leaf = claim(queue, worker)
+        while leaf >= 0:
             top, bottom = leaf * height, (leaf + 1) * height
             _factor_leaf(
                 for_chunk(arithmetic, worker, leaf),
@@ -106,13 +106,13 @@ def _factor_leaves(
                 scratch[worker],
                 work[worker],
             )
+            leaf = claim(queue, worker)
 
 
 @driver
 def _expand_leaves(
     workers: int,
-    first: int,
-    last: int,
+    queue: Array,
     arithmetic: KernelArithmetic,
     height: int,
     v: Array,
@@ -123,11 +123,12 @@ def _expand_leaves(
 ) -> None:
     n = v.shape[1]
     for worker in prange(workers):
-        start, stop = share(worker, workers, first, last)
-        for leaf in range(start, stop):
+        leaf = claim(queue, worker)
+        while leaf >= 0:
             rows, top = v[leaf * height : (leaf + 1) * height], tops[leaf * n : (leaf + 1) * n]
             own = for_chunk(arithmetic, worker, leaf)
             _expand_leaf(own, rows, couplings[leaf], top, scratch[worker], work[worker])
+            leaf = claim(queue, worker)
 
 
 class _Level:

@@ -21,16 +21,22 @@ CACHE_LINE = 64
 # A register tile is a strip of three vectors of rows by four columns: 12 of 16 registers.
 STRIP_VECTORS = 3
 TILE_COLUMNS = 4
+# A tile of inner products takes this many columns against four.
+GRAM_TILE_COLUMNS = 4 if HAS_32_REGISTERS else 3
 # One column of a panel: 240 rows of float64, a whole number of strips at every vector width.
 PANEL_BYTES = 1920
 # Columns of a panel that stay in the second-level cache together.
 CACHED_COLUMNS = 120
+# A panel of more columns than this has left that cache by the time it is used again.
+RESIDENT_COLUMNS = 3 * CACHED_COLUMNS
 # Reflectors applied together, and columns of a Cholesky factor finished together.
 FACTOR_COLUMNS = 16
 # The widest block of the recursive LU, a power of two.
 LU_COLUMNS = 32
 # The fewest and the most bytes of a row of X that the sparse sketch takes at a time.
 SKETCH_ROW_BYTES = 512, 2048
+# Adjacent rows that a sampling sketch takes together: whole cache lines of a column.
+SAMPLE_ROWS = 16
 # Columns that one block of reflectors is applied to at a time, a whole number of strips.
 REFLECTED_COLUMNS = 48
 
@@ -50,8 +56,8 @@ COPY_FLOPS = 16
 PARALLEL_FLOPS = 1_000_000
 # Work for each thread between two returns to Python, where Ctrl-C is noticed.
 WAVE_FLOPS = 4_000_000_000
-# Partial sums that a thread may hold at a time.
-WAVE_BYTES = 1 << 20
+# Partial sums that a thread holds at a time, unless that makes more than this many waves.
+WAVE_BYTES, FEW_WAVES = 1 << 20, 8
 
 
 def ceil_div(count: int, size: int) -> int:

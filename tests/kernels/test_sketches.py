@@ -3,6 +3,7 @@ import pytest
 import scipy.stats
 
 from rclupp_nb import CountSketch, GaussianSketch, blocks
+from rclupp_nb.sketches import SampledSketch
 from rclupp_nb.tall import InMemory
 from tests.support import DTYPES, gaussian, unit_roundoff
 
@@ -17,7 +18,7 @@ SKETCHES = [
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(1, 1), (250, 3), (1001, 65), (500, 135), (20_001, 8)])
-@pytest.mark.parametrize("sketch", SKETCHES, ids=repr)
+@pytest.mark.parametrize("sketch", [*SKETCHES, SampledSketch(20, 2, 3, rng=0)], ids=repr)
 def test_applying_equals_multiplying_by_the_dense_matrix(sketch, shape, dtype, order):
     x, s = np.array(gaussian(*shape, dtype), order=order), sketch.toarray(shape[0])
     error = abs(blocks.sketch(x, sketch) - s @ x)
@@ -39,6 +40,15 @@ def test_sparse_columns_have_their_nonzeros_spread_evenly():
     assert ((s != 0).sum(axis=0) == 4).all()
     assert set(np.unique(s)) == {-0.5, 0, 0.5}
     assert scipy.stats.chisquare([*(s > 0).sum(axis=1), *(s < 0).sum(axis=1)]).pvalue > 0.01
+
+
+def test_a_sample_takes_one_block_of_each_stratum_and_keeps_lengths():
+    s = SampledSketch(40, 2, 5, rng=0).toarray(1000 * 5 * 16)
+    taken = s.any(axis=0).reshape(1000, 5, 16)
+    assert (taken.all(axis=2) == taken.any(axis=2)).all()
+    assert (taken.sum(axis=(1, 2)) == 16).all()
+    assert scipy.stats.chisquare(taken[:, :, 0].sum(axis=0)).pvalue > 0.01
+    assert (s**2).sum() == pytest.approx(s.shape[1], rel=100 * unit_roundoff(float))
 
 
 @pytest.mark.parametrize("sketch", SKETCHES, ids=repr)
