@@ -8,7 +8,7 @@ from rclupp_nb import CountSketch, GaussianSketch
 from rclupp_nb.algorithms import accuracy, listings
 from rclupp_nb.algorithms.runs import Run
 from rclupp_nb.arithmetic.native import native
-from rclupp_nb.drivers.route import sketch_size
+from rclupp_nb.drivers.route import sketches
 from rclupp_nb.kernels.cholesky import cholesky
 from rclupp_nb.kernels.lu import lu
 from rclupp_nb.kernels.product import triangular_product
@@ -113,7 +113,7 @@ def test_sketch(timed, matrix, kind):
 def test_stage_of_qr(timed, matrix, shape, stage):
     x = matrix(*shape)
     (m, n), run = x.shape, Run(x.dtype)
-    sketch = CountSketch(sketch_size(m, n), 2, rng=0)
+    sketch = next(sketches(InMemory(x), rng=0))
     x_s = InMemory(x).sketch(sketch)
 
     def precondition():
@@ -125,7 +125,7 @@ def test_stage_of_qr(timed, matrix, shape, stage):
     assert_factors(x, q, factors.r)
 
     call, facts = {
-        "sketch": (lambda: InMemory(x).sketch(sketch), {"bytes": x.nbytes}),
+        "sketch": (lambda: InMemory(x).sketch(sketch), {"bytes": x.nbytes / sketch._spacing}),
         "precondition": (precondition, {"flops": 3 * sketch.size * n**2 - 2 * n**3 / 3}),
         "solve and Gram": (lambda: InMemory(x).solve(r_1).gram(), {"flops": m * n * (2 * n + 1)}),
         "check": (

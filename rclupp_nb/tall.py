@@ -26,6 +26,7 @@ class Tall(ABC):
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    can_sample = False  # whether some of the rows are cheaper to read than all
     _sums: Array | None = None
 
     def gram(self) -> Array:
@@ -108,6 +109,7 @@ class InMemory(Tall):
     multiplier: Array | None = None
     panels: Array | None = None
     is_ours: bool = False  # whether `x` may be overwritten
+    can_sample = True
 
     def __post_init__(self) -> None:
         m, n = self.x.shape

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,15 @@ from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass, rc
 from rclupp_nb.algorithms.runs import Run
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import AccuracyWarning, BreakdownError, RangeError
-from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch
+from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch, SampledSketch
 from rclupp_nb.tall import InMemory, Tall
-from rclupp_nb.validation import Seed, as_generator
+from rclupp_nb.validation import Seed
 
 logger = logging.getLogger("rclupp_nb")
 
-# Every result is checked, so the first sketch can be cheaper than a safe one.
-_NONZEROS_BY_ATTEMPT = (2, SPARSE_NONZEROS)
+# Every result is checked, so the first sketch can be cheaper than a safe one: it has few
+# nonzeros, and samples a matrix that has many rows for each of its own.
+_FIRST_NONZEROS, _WIDEST_SPACING, _LEAST_ROWS_EACH = 2, 8, 16
 _MOST_PASSES = 3
 # Householder QR is faster below either of these.
 _LEAST_ASPECT, _LEAST_WORK = 4, 1_500_000
@@ -85,15 +87,32 @@ def sketch_size(m: int, n: int) -> int:
     return (4 if m >= 64 * n else 2) * n + 64
 
 
+def sketches(x: Tall, rng: Seed) -> Iterator[CountSketch]:
+    """Yield the sketches to try, the cheapest first."""
+    size = sketch_size(*x.shape)
+    spacing = min(x.shape[0] // (_LEAST_ROWS_EACH * size), _WIDEST_SPACING)
+    if x.can_sample and spacing > 1:
+        yield SampledSketch(size, _FIRST_NONZEROS, spacing, rng)
+    else:
+        yield CountSketch(size, _FIRST_NONZEROS, rng=rng)
+    yield CountSketch(size, SPARSE_NONZEROS, rng=rng)
+
+
 def _passes(run: Run, x: Tall, x_s: Array) -> Factors | None:
     """Precondition X, and make CholeskyQR passes until the check is satisfied, if it can be."""
     tolerance = accuracy.tolerance(x.shape[1])
     factors = Factors(*rclupp_preconditioner(run, x, InMemory(x_s)))
     for _ in range(_MOST_PASSES):
         factors = cholesky_pass(run, FIRST_PASS, *factors)
+        if accuracy.residual_loss(factors) > tolerance:
+            break  # no later pass can mend this
         if accuracy.orthogonality_loss(factors.passes[-1], run.native.format) <= tolerance:
-            return factors if accuracy.residual_loss(factors) <= tolerance else None
+            return factors
     return None
+
+
+def _missed_extreme_rows(sketch: CountSketch, r: Array) -> bool:
+    return isinstance(sketch, SampledSketch) and not _is_moderate(np.abs(r).max(axis=0))
 
 
 def factor(x: Tall, rng: Seed, wants_q: bool, name: str = "X") -> Scaled:
@@ -102,11 +121,11 @@ def factor(x: Tall, rng: Seed, wants_q: bool, name: str = "X") -> Scaled:
     if m < _LEAST_ASPECT * n or m * n * (n + 16) < _LEAST_WORK:
         return _householder(*equilibrate(x, name), wants_q, "it is faster at this shape")
 
-    run, generator, exponents = Run(x.dtype), as_generator(rng), None
-    for nonzeros in _NONZEROS_BY_ATTEMPT:
-        sketch = CountSketch(sketch_size(m, n), nonzeros, rng=generator)
+    run, exponents = Run(x.dtype), None
+    for sketch in sketches(x, rng):
         x_s = x.sketch(sketch)
-        # Every entry of X reaches the sketch, so this finds NaN and Inf without a pass of its own.
+        # This finds NaN and Inf without a pass of its own. Any that a sample misses break down
+        # its attempt, and every entry of X reaches the next sketch.
         if exponents is None and not _is_moderate(np.abs(x_s).max(axis=0)):
             x, exponents = equilibrate(x, name)
             x_s = x.sketch(sketch)
@@ -115,7 +134,7 @@ def factor(x: Tall, rng: Seed, wants_q: bool, name: str = "X") -> Scaled:
         except BreakdownError as error:
             logger.debug("%r failed at step %s, pivot %s", sketch, error.step, error.pivot)
             continue
-        if factors is not None:
+        if factors is not None and not _missed_extreme_rows(sketch, factors.r):
             last = factors.passes[-1]
             count = len(factors.passes)
             logger.info("%d×%d: RCLUPP with %r and %d CholeskyQR pass(es)", m, n, sketch, count)

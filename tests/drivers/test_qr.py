@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from rclupp_nb import AccuracyWarning, RangeError, gallery, lstsq, qr, svd
 from rclupp_nb.algorithms import accuracy, listings
 from rclupp_nb.algorithms.runs import Run
+from rclupp_nb.drivers import route
 from rclupp_nb.tall import InMemory
 from tests.drivers.strategies import matrices
 from tests.support import (
@@ -159,6 +160,45 @@ def test_a_poor_preconditioner_gets_a_second_pass(caplog):
     x = gallery.vandermonde(5000, 40)
     assert_qr(x, *qr(x))
     assert "2 CholeskyQR pass" in caplog.text
+
+
+def rows_outside_the_sample(x):
+    first = next(route.sketches(InMemory(x), rng=0))
+    rows = np.flatnonzero(~first.toarray(len(x)).any(axis=0))
+    assert len(rows) > len(x) / 2
+    return rows
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("where", ["entry", "row", "rows", "most of a column"])
+@pytest.mark.parametrize("reach", [0.01, 0.05, 0.2, 0.45, 0.55, 0.9])
+def test_large_entries_that_the_sample_misses(reach, where, dtype):
+    x, size = gaussian(12_000, 8, dtype), np.finfo(dtype).max ** reach
+    rows = rows_outside_the_sample(x)
+    index = {"entry": (rows[9], 3), "row": rows[9], "rows": rows[:5]}.get(where, (rows, 3))
+    x[index] *= size
+    check(x)
+    check(x / size)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("column", [0, 7])
+@pytest.mark.parametrize("call", [qr, svd, lambda x: lstsq(x, np.ones(len(x)))])
+def test_nan_and_inf_that_the_sample_misses_are_refused(call, column, value):
+    x = gaussian(12_000, 8)
+    row = rows_outside_the_sample(x)[-1]
+    x[row, column] = value
+    with pytest.raises(ValueError, match=f"{row}, .*{column}"):
+        call(x)
+
+
+def test_a_column_that_the_sample_misses_stays_on_the_fast_path(caplog):
+    caplog.set_level(logging.INFO, "rclupp_nb")
+    x = gaussian(12_000, 8)
+    x[:, 3] = 0
+    x[rows_outside_the_sample(x)[0], 3] = 1
+    assert_qr(x, *qr(x))
+    assert "nonzeros=8" in caplog.text
 
 
 def test_the_check_overestimates_the_loss_that_it_guards_against():
