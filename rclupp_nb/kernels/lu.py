@@ -12,6 +12,7 @@ from numba import prange
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic, div, fms, for_chunk
 from rclupp_nb.arithmetic.vectors import (
+    address,
     entry,
     largest_magnitude,
     load_strip,
@@ -28,6 +29,7 @@ from rclupp_nb.kernels.panel import (
     fill_below_diagonal,
     pack,
     padded_rows,
+    prefetch_strip,
     upper_triangle,
 )
 from rclupp_nb.kernels.product import IN_ORDER, subtract_product
@@ -62,8 +64,13 @@ def _eliminate(arithmetic: KernelArithmetic, a: Array, j: int, top: int, bottom:
     n = a.shape[1]
     left, right = _block(j, n)
     best, best_row = 0.0, top
-    for row in range(top, bottom, panel_rows(a)):
-        end = min(row + panel_rows(a), bottom)
+    # The processor follows a few columns by itself. Many are fetched for it, a strip at a time.
+    fetches = right - left > sizes.STREAMED_COLUMNS and a.size * a.itemsize > sizes.UNCACHED_BYTES
+    height = strip_rows(a) if fetches else panel_rows(a)
+    for row in range(top, bottom, height):
+        end = min(row + height, bottom)
+        for column in range(left, right if fetches else left):
+            prefetch_strip(address(a) + (row + 2 * height) * a.itemsize + column * a.strides[1])
         if j > 0:
             pivot = a[j - 1, j - 1]
             for i in range(row, end, strip_rows(a)):

@@ -15,6 +15,7 @@ from rclupp_nb.arithmetic.vectors import (
     entry,
     lanes,
     load,
+    prefetch,
     set_entry,
     store,
     strip_rows,
@@ -22,7 +23,7 @@ from rclupp_nb.arithmetic.vectors import (
 )
 from rclupp_nb.arrays import Array
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import helper, kernel
+from rclupp_nb.runtime.jit import helper, inline, kernel
 
 
 @kernel
@@ -121,6 +122,13 @@ def location(x: Array, top: int) -> tuple[int, int]:
     """
     column_major = x.strides[0] == x.itemsize
     return address(x) + top * x.strides[0], x.strides[1] if column_major else sizes.PANEL_BYTES
+
+
+@inline
+def prefetch_strip(start: int) -> None:
+    """Start to fetch the strip at an address."""
+    for line in range(0, sizes.STRIP_VECTORS * sizes.VECTOR_BYTES, sizes.CACHE_LINE):
+        prefetch(start + line)
 
 
 @kernel

@@ -6,27 +6,17 @@ from rclupp_nb.arithmetic.vectors import (
     entry,
     load_strip,
     panel_rows,
-    prefetch,
     store,
     strip_rows,
 )
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.panel import copy_block
+from rclupp_nb.kernels.panel import copy_block, prefetch_strip
 from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
-from rclupp_nb.runtime.jit import helper, inline, kernel
+from rclupp_nb.runtime.jit import helper, kernel
 from rclupp_nb.runtime.sizes import (
-    CACHE_LINE,
     CACHED_COLUMNS,
-    STRIP_VECTORS,
     TILE_COLUMNS,
-    VECTOR_BYTES,
 )
-
-
-@inline
-def _prefetch_strip(start: int) -> None:
-    for line in range(0, STRIP_VECTORS * VECTOR_BYTES, CACHE_LINE):
-        prefetch(start + line)
 
 
 @helper
@@ -44,7 +34,7 @@ def _substitute(
     untiled = n % TILE_COLUMNS
     for j in range(untiled):
         for i in range(0, rows, strip_rows(x)):
-            _prefetch_strip(ahead + j * ahead_stride + i * x.itemsize)
+            prefetch_strip(ahead + j * ahead_stride + i * x.itemsize)
             x0 = load_strip(b, i, j)
             for k in range(j):
                 x0 = fms(arithmetic, load_strip(x, i, k), entry(r, k, j), x0)
@@ -52,7 +42,7 @@ def _substitute(
     for j in range(untiled, n, TILE_COLUMNS):
         for i in range(0, rows, strip_rows(x)):
             for k in range(TILE_COLUMNS):
-                _prefetch_strip(ahead + (j + k) * ahead_stride + i * x.itemsize)
+                prefetch_strip(ahead + (j + k) * ahead_stride + i * x.itemsize)
             x0, x1 = load_strip(b, i, j), load_strip(b, i, j + 1)
             x2, x3 = load_strip(b, i, j + 2), load_strip(b, i, j + 3)
             for k in range(j):

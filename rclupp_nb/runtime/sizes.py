@@ -29,6 +29,8 @@ PANEL_BYTES = 1920
 CACHED_COLUMNS = 120
 # A panel of more columns than this has left that cache by the time it is used again.
 RESIDENT_COLUMNS = 3 * CACHED_COLUMNS
+# A matrix of more bytes than this comes from memory, where hardware follows so many columns.
+UNCACHED_BYTES, STREAMED_COLUMNS = 1 << 24, 8
 # Reflectors applied together, and columns of a Cholesky factor finished together.
 FACTOR_COLUMNS = 16
 # The widest block of the recursive LU, a power of two.
