@@ -72,4 +72,5 @@ def test_memory(timed, matrix, shape, name):
     tracemalloc.stop()
     assert peak >= (x.nbytes if name == "qr" else 1)
     facts = {"peak": peak, "share": peak / x.nbytes}
-    timed(f"memory {label(shape)}", name, lambda: len(CALLS[name](x)), **facts)
+    # These times are compared across sizes, so each is the best of as many rounds.
+    timed(f"memory {label(shape)}", name, lambda: len(CALLS[name](x)), rounds=6, **facts)
