@@ -138,6 +138,10 @@ class InMemory(Tall):
     def times(self, multiplier: Array) -> Self:
         return dataclasses.replace(self, multiplier=multiplier)
 
+    def adjoint_times(self, b: Array) -> Array:
+        """Return Xᴴb, in a pass of its own."""
+        return self._sweep(b=b)
+
     def peaks(self, name: str = "X") -> Array:
         return finite_peaks(self.x, name, self.offset)
 

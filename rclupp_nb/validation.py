@@ -59,6 +59,9 @@ def as_real_array(data: Any, name: str) -> Array:
     return array if array.dtype == dtype and array.flags.aligned else array.astype(dtype)
 
 
+as_array = as_real_array
+
+
 def require_matrix(shape: tuple[int, ...], name: str) -> None:
     """Refuse any shape but a matrix's."""
     if len(shape) != 2:

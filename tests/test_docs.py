@@ -9,7 +9,7 @@ from tests.support import ROOT, run_python
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
-@pytest.mark.parametrize("name", ["README.md", "reference.md", "rounding.md", "dask.md"])
+@pytest.mark.parametrize("name", [k for k in PAGES if "```python" in PAGES[k].read_text("utf-8")])
 def test_the_examples_of_a_page_run_in_order(name, tmp_path):
     examples = re.findall(r"```python\n(.*?)```", PAGES[name].read_text("utf-8"), re.DOTALL)
     assert examples

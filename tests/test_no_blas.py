@@ -14,7 +14,7 @@ from tests.support import METHODS, ROOT, gaussian, seed_for
 GATEWAYS = {"linalg", "dot", "vdot", "inner", "matmul", "tensordot", "vecdot", "matvec", "vecmat"}
 GATEWAYS |= {"cov", "corrcoef", "correlate", "convolve", "polyfit", "ctypeslib", "optimize"}
 ALLOWED = {("errors.py", "np.linalg.LinAlgError"), ("drivers/svd.py", "np.linalg.svd")}
-DIAGNOSTICS = ("analysis/", "__main__.py", "matrix_files.py")
+DIAGNOSTICS = ("analysis/", "__main__.py", "matrix_files.py", "command/")
 
 
 def gateways_in(source):

@@ -14,6 +14,7 @@ class Native(NamedTuple):
     """The `arithmetic` argument that makes a kernel compute in the type of `padding`."""
 
     padding: np.floating[Any]
+    compensates: bool = False
 
     @property
     def dtype(self) -> np.dtype[Any]:

@@ -170,7 +170,7 @@ def _stateless(arithmetic: Any, worker: int, chunk: int) -> Any:
 
 def _with_own_state(arithmetic: Any, worker: int, chunk: int) -> Any:
     _start_chunk(arithmetic.state, worker, chunk)
-    return Simulated(arithmetic.padding, arithmetic.state[1 + worker :])
+    return Simulated(arithmetic.padding, arithmetic.state[1 + worker :], arithmetic.compensates)
 
 
 def for_chunk(arithmetic: Any, worker: int, chunk: int) -> Any:

@@ -28,6 +28,7 @@ class Simulated(NamedTuple):
 
     padding: np.floating[Any]
     state: np.ndarray[Any, Any]
+    compensates: bool = False
 
     @property
     def dtype(self) -> np.dtype[Any]:

@@ -12,7 +12,6 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.drivers.route import Scaled
 from rclupp_nb.drivers.svd import svd
 from rclupp_nb.kernels.pivoting import pivoted_qr
-from rclupp_nb.kernels.sweep import sweep
 from rclupp_nb.tall import InMemory
 
 
@@ -30,7 +29,7 @@ class Pseudoinverse(NamedTuple):
 
 def _inner(a: Array, b: Array) -> Array:
     """Return aᵀb."""
-    return sweep(native(a.dtype), a, b=b)
+    return InMemory(a).adjoint_times(b)
 
 
 def _times(a: Array, b: Array) -> Array:

@@ -26,6 +26,8 @@ def _widen(given: Any) -> Any:
     given = types.unliteral(given)
     if isinstance(given, types.Array):
         return types.Array(given.dtype, given.ndim, "A")
+    if isinstance(given, types.BaseAnonymousTuple):
+        return types.Tuple(tuple(map(_widen, given)))
     return given
 
 
