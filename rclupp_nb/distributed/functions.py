@@ -2,28 +2,52 @@
 
 from typing import Any
 
-import dask.array as da
-import numpy as np
 from numpy.typing import ArrayLike
 
 from rclupp_nb.algorithms.checked import QRResult, factor
 from rclupp_nb.algorithms.runs import Run
-from rclupp_nb.distributed.tall import OnDask, as_dask_array
-from rclupp_nb.drivers.least_squares import Solution, lstsq_of, require_right_hand_side
+from rclupp_nb.distributed.regression import as_dask_regression
+from rclupp_nb.distributed.tall import OnDask
+from rclupp_nb.drivers.least_squares import Solution, lstsq_of
 from rclupp_nb.drivers.qr import qr_of
 from rclupp_nb.drivers.svd import svd_of
 from rclupp_nb.sketches import Sketch
-from rclupp_nb.validation import Seed, as_real_array, require_flag, working_dtype
+from rclupp_nb.validation import Seed, require_flag
 
 
-def qr(x: Any, mode: str = "reduced", *, pivoting: bool = False, rng: Seed = 0) -> Any:
+def _either(upper: Any, lower: Any) -> Any:
+    """Return the matrix, whose keyword is X or A as in memory, or the same in lower case."""
+    if upper is not None and lower is not None:
+        raise TypeError("the matrix was given twice: drop the keyword in lower case")
+    return lower if upper is None else upper
+
+
+def _require_thin(is_full: bool, option: str, remedy: str) -> None:
+    if is_full:
+        raise ValueError(
+            f"{option} is not offered on Dask, since its factor has a column for each row: "
+            f"pass {remedy}, or factor X.compute() in memory"
+        )
+
+
+def qr(
+    X: Any = None,
+    mode: str = "reduced",
+    *,
+    pivoting: bool = False,
+    rng: Seed = 0,
+    out: None = None,
+    x: Any = None,
+) -> Any:
     """Return a lazy Q and R, or R alone, with the guarantee of `rclupp_nb.qr`.
 
     Parameters
     ----------
-    x : dask.array.Array, shape (m, n)
+    X, x : Dask array or dataframe, shape (m, n)
     mode, pivoting, rng
-        As for `rclupp_nb.qr`.
+        As for `rclupp_nb.qr`, without the mode "complete".
+    out : None
+        Q is lazy, so write it with ``Q.to_zarr`` or `dask.array.store`.
 
     Examples
     --------
@@ -33,15 +57,24 @@ def qr(x: Any, mode: str = "reduced", *, pivoting: bool = False, rng: Seed = 0) 
     >>> Q.chunks == x.chunks, R.shape
     (True, (4, 4))
     """
-    return qr_of(OnDask.wrap(x), mode, pivoting, rng)
+    _require_thin(isinstance(mode, str) and mode == "complete", 'mode="complete"', '"reduced"')
+    if out is not None:
+        raise ValueError(
+            "out= is not offered on Dask, where Q is lazy: write it with dask.array.store(Q, out)"
+        )
+    return qr_of(OnDask.wrap(_either(X, x)), mode, pivoting, rng)
 
 
-def svd(x: Any, *, compute_uv: bool = True) -> Any:
+def svd(
+    X: Any = None, full_matrices: bool = False, compute_uv: bool = True, *, x: Any = None
+) -> Any:
     """Return the thin SVD: a lazy U, the singular values and Vh.
 
     Parameters
     ----------
-    x : dask.array.Array, shape (m, n)
+    X, x : Dask array or dataframe, shape (m, n)
+    full_matrices : bool
+        Must be False if U is wanted.
     compute_uv : bool
         False returns the singular values alone.
 
@@ -54,18 +87,29 @@ def svd(x: Any, *, compute_uv: bool = True) -> Any:
     ((1000, 4), (4,))
     """
     require_flag(compute_uv, "compute_uv")
-    return svd_of(OnDask.wrap(x), compute_uv)
+    _require_thin(full_matrices and compute_uv, "full_matrices=True", "False")
+    return svd_of(OnDask.wrap(_either(X, x)), compute_uv)
 
 
-def lstsq(a: Any, b: Any, rcond: float | None = None, *, refine: bool = True) -> Solution:
+def lstsq(
+    A: Any = None,
+    b: Any = None,
+    rcond: float | None = None,
+    *,
+    refine: bool = True,
+    weights: Any = None,
+    a: Any = None,
+) -> Solution:
     """Return the four values of `rclupp_nb.lstsq`.
 
     Parameters
     ----------
-    a : dask.array.Array, shape (m, n)
-    b : dask.array.Array or array_like, shape (m,) or (m, k)
+    A, a : Dask array or dataframe, shape (m, n)
+    b : Dask array, dataframe or series, or array_like, shape (m,) or (m, k)
     rcond, refine
         As for `rclupp_nb.lstsq`.
+    weights : Dask array or series, or array_like, shape (m,), optional
+        Minimise the sum of ``weights * abs(b - A @ x)**2``. A weight of 0 drops its row.
 
     Examples
     --------
@@ -74,28 +118,28 @@ def lstsq(a: Any, b: Any, rcond: float | None = None, *, refine: bool = True) ->
     >>> lstsq(x, 2 * x[:, 0] + x[:, 1] - x[:, 2] + 3 * x[:, 3])[0].round(12)
     array([ 2.,  1., -1.,  3.])
     """
-    a = as_dask_array(a, "a")
-    b = as_dask_array(b, "b") if isinstance(b, da.Array) else as_real_array(b, "b")
-    dtype = np.result_type(working_dtype(a.dtype, "a"), working_dtype(b.dtype, "b"))
-    matrix = OnDask.wrap(a, "a", dtype)
-    require_right_hand_side(a.shape, b.shape)
-    columns, chunks = b[:, None] if b.ndim == 1 else b, (a.chunks[0], -1)
-    columns = columns.rechunk(chunks) if isinstance(b, da.Array) else da.from_array(columns, chunks)
-    return lstsq_of(matrix, OnDask.wrap(columns, "b", dtype), rcond, refine, is_vector=b.ndim == 1)
+    problem = as_dask_regression(_either(A, a), b, weights)
+    return problem.unscaled(lstsq_of(problem.a, problem.b, rcond, refine, problem.is_vector))
 
 
-def _factor(name: str, x: Any, **options: Any) -> QRResult:
+def _factor(name: str, x: Any, arithmetic: Any, **options: Any) -> QRResult:
+    if arithmetic is not None:
+        raise ValueError(
+            f"arithmetic= is not offered on Dask: simulate in memory, with rclupp_nb.{name}"
+        )
     tall = OnDask.wrap(x)
     return factor(name, tall, Run(tall.dtype), options)
 
 
-def choleskyqr2(x: Any) -> QRResult:
+def choleskyqr2(X: Any = None, *, arithmetic: None = None, x: Any = None) -> QRResult:
     """Return a lazy Q and R by `rclupp_nb.choleskyqr2`, with its errors and warnings.
 
     Parameters
     ----------
-    x : dask.array.Array, shape (m, n)
+    X, x : Dask array or dataframe, shape (m, n)
         With m ≥ n.
+    arithmetic : None
+        Simulation is offered in memory only.
 
     Examples
     --------
@@ -105,18 +149,22 @@ def choleskyqr2(x: Any) -> QRResult:
     >>> Q.chunks == x.chunks, R.shape
     (True, (4, 4))
     """
-    return _factor("choleskyqr2", x)
+    return _factor("choleskyqr2", _either(X, x), arithmetic)
 
 
-def scholeskyqr3(x: Any, shift: float | None = None) -> QRResult:
+def scholeskyqr3(
+    X: Any = None, shift: float | None = None, *, arithmetic: None = None, x: Any = None
+) -> QRResult:
     """Return a lazy Q and R by `rclupp_nb.scholeskyqr3`, with its errors and warnings.
 
     Parameters
     ----------
-    x : dask.array.Array, shape (m, n)
+    X, x : Dask array or dataframe, shape (m, n)
         With m ≥ n.
     shift
         As in memory.
+    arithmetic : None
+        Simulation is offered in memory only.
 
     Examples
     --------
@@ -126,24 +174,28 @@ def scholeskyqr3(x: Any, shift: float | None = None) -> QRResult:
     >>> Q.chunks == x.chunks, R.shape
     (True, (4, 4))
     """
-    return _factor("scholeskyqr3", x, shift=shift)
+    return _factor("scholeskyqr3", _either(X, x), arithmetic, shift=shift)
 
 
 def rcholeskyqr(
-    x: Any,
+    X: Any = None,
     *,
     sketch: str | Sketch | ArrayLike = "sparse",
     sketch_size: int | None = None,
     rng: Seed = None,
+    arithmetic: None = None,
+    x: Any = None,
 ) -> QRResult:
     """Return a lazy Q and R by `rclupp_nb.rcholeskyqr`, with its errors and warnings.
 
     Parameters
     ----------
-    x : dask.array.Array, shape (m, n)
+    X, x : Dask array or dataframe, shape (m, n)
         With m ≥ n.
     sketch, sketch_size, rng
         As in memory.
+    arithmetic : None
+        Simulation is offered in memory only.
 
     Examples
     --------
@@ -153,24 +205,30 @@ def rcholeskyqr(
     >>> Q.chunks == x.chunks, R.shape
     (True, (4, 4))
     """
-    return _factor("rcholeskyqr", x, sketch=sketch, sketch_size=sketch_size, rng=rng)
+    return _factor(
+        "rcholeskyqr", _either(X, x), arithmetic, sketch=sketch, sketch_size=sketch_size, rng=rng
+    )
 
 
 def rclupp(
-    x: Any,
+    X: Any = None,
     *,
     sketch: str | Sketch | ArrayLike = "sparse",
     sketch_size: int | None = None,
     rng: Seed = None,
+    arithmetic: None = None,
+    x: Any = None,
 ) -> QRResult:
     """Return a lazy Q and R by `rclupp_nb.rclupp`, with its errors and warnings.
 
     Parameters
     ----------
-    x : dask.array.Array, shape (m, n)
+    X, x : Dask array or dataframe, shape (m, n)
         With m ≥ n.
     sketch, sketch_size, rng
         As in memory.
+    arithmetic : None
+        Simulation is offered in memory only.
 
     Examples
     --------
@@ -180,4 +238,6 @@ def rclupp(
     >>> Q.chunks == x.chunks, R.shape
     (True, (4, 4))
     """
-    return _factor("rclupp", x, sketch=sketch, sketch_size=sketch_size, rng=rng)
+    return _factor(
+        "rclupp", _either(X, x), arithmetic, sketch=sketch, sketch_size=sketch_size, rng=rng
+    )

@@ -6,10 +6,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.delayed import Delayed
 
 from rclupp_nb.runtime import threads
 
 FAN_IN = 8
+
+Chunks = tuple[tuple[int, ...], ...]
 
 
 def serially(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -22,6 +28,49 @@ def task(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Return a delayed call, which the dashboard shows under the stage's name."""
     call = dask.delayed(functools.partial(serially, function))
     return call(*arguments, dask_key_name=f"rclupp_{stage}-{uuid.uuid4().hex}")
+
+
+class _Stage:
+    """A serial function on chunks, whose name Dask gives to the tasks.
+
+    `map_blocks` has keywords for that, but their meaning differs between versions of Dask.
+    """
+
+    def __init__(self, stage: str, function: Callable[..., Any]) -> None:
+        self.__name__, self.function = f"rclupp_{stage}", function
+
+    def __call__(self, *blocks: Any) -> Any:
+        return serially(self.function, *blocks)
+
+
+class _LocatedStage(_Stage):
+    def __call__(self, *blocks: Any, block_info: Any = None) -> Any:
+        return serially(self.function, block_info[None]["array-location"], *blocks)
+
+
+def map_chunks(
+    stage: str,
+    function: Callable[..., Any],
+    arrays: Sequence[Any],
+    chunks: Chunks,
+    dtype: np.dtype[Any],
+    located: bool = False,
+) -> Any:
+    """Return the lazy array of a function's results on the arrays' matching chunks.
+
+    If `located`, the function first gets the start and stop of its result along each axis.
+    """
+    call = (_LocatedStage if located else _Stage)(stage, function)
+    return da.map_blocks(call, *arrays, chunks=chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def delayed_chunks(array: Any) -> list[Any]:
+    """Return an array's chunks as delayed values, in row-major order."""
+    if hasattr(array, "to_delayed"):
+        return list(array.to_delayed().ravel())
+    planned = array.optimize()  # with query planning, arrays lack that method
+    graph = planned.__dask_graph__()
+    return [Delayed(key, graph) for key in flatten(planned.__dask_keys__())]
 
 
 def reduce_in_tree(stage: str, combine: Callable[..., Any], parts: Sequence[Any]) -> Any:

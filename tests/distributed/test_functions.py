@@ -124,12 +124,10 @@ def test_nan_in_one_chunk_is_refused_by_position(method, m):
 
 def test_bad_input_names_the_remedy():
     x = chunked(gaussian(40, 3), (10, 3))
-    with pytest.raises(ValueError, match=r"compute_chunk_sizes\(\)"):
-        distributed.qr(x[x[:, 0] > 0])
     with pytest.raises(TypeError, match="from_array"):
         distributed.qr(np.eye(3))
-    with pytest.raises(TypeError, match="complex"):
-        distributed.qr(x * 1j)
+    with pytest.raises(TypeError, match="dtype object"):
+        distributed.qr(x.astype(object))
     with pytest.raises(ValueError, match="masked"):
         distributed.qr(da.ma.masked_less(x, 0))
     with pytest.raises(ValueError, match="b must be finite"):

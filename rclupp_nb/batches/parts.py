@@ -1,0 +1,103 @@
+"""What batches and Dask chunks share: `InMemory`'s operations on each part, then a tree."""
+
+import dataclasses
+import functools
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.double_word import sum_pairs
+from rclupp_nb.tall import InMemory, Tall
+
+Operation = Callable[[InMemory], Any]
+
+
+def add(*terms: Array) -> Array:
+    """Return the pairwise sum. Whoever uses it looks for overflow."""
+    if len(terms) == 1:
+        return terms[0]
+    half = 1 << (len(terms) - 1).bit_length() - 1
+    with np.errstate(all="ignore"):
+        return add(*terms[:half]) + add(*terms[half:])
+
+
+def merge_r(n: int, *triangles: Array) -> Array:
+    """Return ``[R  Qᴴb]`` of a stack of such blocks."""
+    stack = np.vstack(triangles)
+    return InMemory(stack[:, :n], b=stack[:, n:]).householder_r()
+
+
+def merge_qr(*triangles: Array) -> tuple[Array, Array]:
+    """Return the Q and R of a stack of triangles."""
+    q, r = InMemory(np.vstack(triangles)).householder_qr()
+    return q.result(), r
+
+
+def share_of_q(merged: tuple[Array, Array], top: int, bottom: int, above: Array | None) -> Array:
+    """Return the block that turns one triangle's own Q into its rows of the whole tree's Q."""
+    rows = merged[0][top:bottom]
+    return rows if above is None else InMemory(rows).times(above).result()
+
+
+def rows_of_q(part: Array, share: Array) -> Array:
+    """Return a part's rows of the whole Q, for which it is factored again."""
+    if len(part) == 0:
+        return np.empty((0, share.shape[1]), part.dtype)
+    q, r = InMemory(part).householder_qr()
+    return q.times(share[: len(r)]).result()
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class InParts(Tall):
+    """A tall matrix cut into parts of whole rows. Each pass makes them anew and stores nothing."""
+
+    triangles: tuple[Array, ...] = ()
+    multiplier: Array | None = None
+    # If weights have dropped rows: X with zeros in their place, which has the user's row numbers.
+    undropped: Tall | None = None
+
+    def _set_shape(self, m: int, n: int) -> None:
+        self.shape = m, n if self.multiplier is None else self.multiplier.shape[1]
+
+    def _opener(self) -> Callable[..., InMemory]:
+        """Return what makes a part from its `x`, `offset` and `b`. It holds none of the data."""
+        return functools.partial(
+            InMemory, keeps=False, triangles=self.triangles, multiplier=self.multiplier
+        )
+
+    @abstractmethod
+    def _reduce(self, stage: str, operation: Operation, combine: Callable[..., Array]) -> Array:
+        """Return an operation's results on the parts that have rows, combined in a fixed tree."""
+
+    def inner_products(self) -> Array:
+        return self._reduce("gram", InMemory.inner_products, add)
+
+    def solve(self, r: Array) -> Self:
+        return dataclasses.replace(self, triangles=(*self.triangles, r))
+
+    def times(self, multiplier: Array) -> Self:
+        return dataclasses.replace(self, multiplier=multiplier)
+
+    def peaks(self, name: str = "X") -> Array:
+        if 0 in self.shape:
+            return np.zeros(self.shape[1], np.finfo(self.dtype).dtype)
+        if self.undropped is not None:
+            return self.undropped.peaks(name)
+        operation = functools.partial(InMemory.peaks, name=name)
+        return self._reduce("check", operation, lambda *peaks: np.max(peaks, axis=0))
+
+    def householder_r(self) -> Array:
+        merge = functools.partial(merge_r, self.shape[1])
+        return self._reduce("householder", InMemory.householder_r, merge)
+
+    def normal_residual(self, solution: Array) -> Array:
+        operation = functools.partial(InMemory.normal_residual, solution=solution)
+        return self._reduce("refine", operation, lambda *pairs: sum_pairs(np.stack(pairs)))
+
+
+def times_columns(part: Array, factors: Array) -> Array:
+    """Return a part with its columns multiplied by powers of two."""
+    return InMemory(part).scaled(factors).result()

@@ -1,0 +1,66 @@
+"""Weights on rows: checking them, and multiplying a batch of rows by their square roots."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rclupp_nb.arrays import Array
+from rclupp_nb.validation import as_array, working_dtype
+
+
+def require_weights(shape: tuple[int, ...], dtype: np.dtype[Any], m: int) -> None:
+    """Refuse weights that are not one real number for each row."""
+    if dtype.kind == "c":
+        raise ValueError(f"weights must be real, got dtype {dtype}: pass their magnitudes")
+    working_dtype(dtype, "weights")
+    if shape != (m,):
+        raise ValueError(f"weights must have shape ({m},), one for each row, got {shape}")
+
+
+def as_weights(data: Any, m: int) -> Array:
+    """Return the weights of m rows as an array; `survey` looks at its entries."""
+    weights: Array = data if type(data) is np.ndarray else as_array(data, "weights")
+    require_weights(weights.shape, weights.dtype, m)
+    return weights
+
+
+def survey(weights: Array, offset: int) -> tuple[int, float]:
+    """Return the number of positive weights and the largest, or refuse a bad one by its row."""
+    largest = float(weights.max(initial=0))
+    if not (weights.min(initial=0) >= 0 and largest < math.inf):
+        i = int(np.argmin(np.isfinite(weights) & (weights >= 0)))
+        raise ValueError(
+            f"weights must be finite and not negative, but weight {offset + i} is {weights[i]}: "
+            "a weight of 0 drops its row"
+        )
+    return int(np.count_nonzero(weights)), largest
+
+
+def summary(surveys: Sequence[tuple[int, float]]) -> tuple[tuple[int, ...], int]:
+    """Return the rows that each batch keeps, and the exponent of the largest weight's root.
+
+    Roots are divided by that power of two, which brings the largest into (1/2, 1], so that the
+    weights' common scale takes no row out of range.
+    """
+    fraction, exponent = math.frexp(math.sqrt(max((peak for _, peak in surveys), default=0)))
+    return tuple(count for count, _ in surveys), exponent - (fraction == 0.5)
+
+
+def weighted(rows: Array, weights: Array, exponent: int, drops: bool) -> Array:
+    """Return each row times sqrt(weight) / 2**exponent.
+
+    Rows of weight 0, whatever they hold, are left out if it `drops`, and otherwise are zero.
+    """
+    with np.errstate(all="ignore"):
+        roots = np.ldexp(np.sqrt(weights, dtype=np.float64), -exponent)
+        factors = roots.astype(np.finfo(rows.dtype).dtype)[:, None]
+        if weights.all():
+            return rows * factors
+        kept = weights != 0
+        if not drops:
+            return np.multiply(rows, factors, out=np.zeros_like(rows), where=kept[:, None])
+        rows = rows[kept]
+        rows *= factors[kept]
+        return rows

@@ -1,0 +1,87 @@
+"""From a user's Dask collection to an array whose every chunk is what it is declared to be.
+
+Dask takes the shape and type of a chunk on trust, and kernels check no bounds.
+"""
+
+import functools
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from rclupp_nb.arrays import Array
+from rclupp_nb.distributed.tasks import Chunks, delayed_chunks, map_chunks, task
+from rclupp_nb.validation import as_array, working_dtype
+
+
+def as_dask_array(data: Any, name: str) -> Any:
+    """Return a Dask array, dataframe or series as an array, whose sizes may be unknown."""
+    frames = sys.modules.get("dask.dataframe")
+    if frames and isinstance(data, frames.DataFrame | frames.Series):
+        # The empty frame says whether the columns are numbers, and what their common type is.
+        return data.map_partitions(as_array, name, meta=as_array(data._meta, name))
+    if not isinstance(data, da.Array):
+        raise TypeError(
+            f"{name} must be a Dask array or dataframe, got {type(data).__name__}: wrap it with "
+            "dask.array.from_array or from_zarr"
+        )
+    return data
+
+
+def _known_chunks(array: Any, name: str) -> Chunks:
+    """Return the sizes of the chunks, finding any that are unknown in a pass of their own."""
+    if not np.isnan(array.shape).any():
+        return array.chunks
+    shapes = dask.compute(*(task("measure", np.shape, chunk) for chunk in delayed_chunks(array)))
+    sizes = [list(along) for along in array.chunks]
+    for index, shape in zip(np.ndindex(array.numblocks), shapes, strict=True):
+        if len(shape) != array.ndim:
+            raise _misdeclared(name, shape, f"{array.ndim} dimensions")
+        for along, k, size in zip(sizes, index, shape, strict=True):
+            along[k] = size if math.isnan(along[k]) else along[k]
+    return tuple(map(tuple, sizes))
+
+
+def _misdeclared(name: str, shape: tuple[int, ...], declared: str) -> ValueError:
+    return ValueError(
+        f"a chunk of {name} has shape {shape}, but Dask expects {declared}: give the true sizes "
+        f"as chunks= to the map_blocks or other call that made {name}, and make sure that it "
+        "gives the same rows each time"
+    )
+
+
+def _checked_chunk(
+    name: str, dtype: np.dtype[Any], location: Sequence[tuple[int, int]], block: Any
+) -> Array:
+    chunk, declared = as_array(block, name), tuple(stop - start for start, stop in location)
+    if chunk.shape != declared:
+        raise _misdeclared(name, chunk.shape, f"{declared} from row {location[0][0]} on")
+    if not np.can_cast(actual := getattr(block, "dtype", chunk.dtype), dtype):
+        raise ValueError(
+            f"a chunk of {name} has dtype {actual}, which the declared {dtype} cannot hold: give "
+            f"the true dtype= to the map_blocks or other call that made {name}, or use .astype"
+        )
+    return chunk.astype(dtype, copy=False)
+
+
+def checked(array: Any, name: str, dtype: np.dtype[Any] | None = None) -> Any:
+    """Return an array with known sizes, in the working type, whose chunks are checked when read.
+
+    This comes before any slicing or rechunking, which would hide a chunk that is too large.
+    """
+    dtype = working_dtype(array.dtype, name) if dtype is None else dtype
+    check = functools.partial(_checked_chunk, name, dtype)
+    return map_chunks("read", check, [array], _known_chunks(array, name), dtype, located=True)
+
+
+def in_rows(array: Any, heights: tuple[int, ...]) -> Any:
+    """Return a vector or matrix, checked or in memory, as chunks of whole rows of these heights."""
+    columns = array[:, None] if array.ndim == 1 else array
+    chunks = heights, (columns.shape[1],)
+    if isinstance(columns, np.ndarray):
+        return da.from_array(columns, chunks)
+    return columns if columns.chunks == chunks else columns.rechunk(chunks)

@@ -1,0 +1,66 @@
+"""The problem of `lstsq` on Dask: b and the weights, checked and cut into the chunks of A."""
+
+import functools
+import itertools
+from typing import Any
+
+import dask
+import numpy as np
+
+from rclupp_nb.arrays import Array
+from rclupp_nb.batches.inputs import Regression, require_right_hand_side
+from rclupp_nb.batches.weights import require_weights, summary, survey, weighted
+from rclupp_nb.distributed.reading import as_dask_array, checked, in_rows
+from rclupp_nb.distributed.tall import OnDask
+from rclupp_nb.distributed.tasks import delayed_chunks, map_chunks, task
+from rclupp_nb.validation import as_array, require_matrix, working_dtype
+
+
+def _lazy_or_not(data: Any, name: str) -> Any:
+    return as_dask_array(data, name) if dask.is_dask_collection(data) else as_array(data, name)
+
+
+def _checked(array: Any, name: str, dtype: np.dtype[Any]) -> Any:
+    if isinstance(array, np.ndarray):
+        return array.astype(dtype, copy=False)
+    return checked(array, name, dtype) if array.ndim else array
+
+
+def _survey_chunk(weights: Array, offset: int) -> tuple[int, float]:
+    return survey(weights[:, 0], offset)
+
+
+def _weighted_chunk(exponent: int, drops: bool, rows: Array, weights: Array) -> Array:
+    return weighted(rows, weights[:, 0], exponent, drops)
+
+
+def _with_weights(x: Any, weights: Any, counts: tuple[int, ...], exponent: int) -> OnDask:
+    def version(heights: tuple[int, ...], drops: bool) -> OnDask:
+        weigh, chunks = functools.partial(_weighted_chunk, exponent, drops), (heights, x.chunks[1])
+        return OnDask(map_chunks("weigh", weigh, [x, weights], chunks, x.dtype))
+
+    tall = version(counts, drops=True)
+    tall.undropped = version(x.chunks[0], drops=False)
+    return tall
+
+
+def as_dask_regression(A: Any, b: Any, weights: Any) -> Regression:
+    """Return what `batches.as_regression` does, for an A on Dask."""
+    a, b = as_dask_array(A, "A"), _lazy_or_not(b, "b")
+    require_matrix(a.shape, "A")
+    dtype = np.result_type(working_dtype(a.dtype, "A"), working_dtype(b.dtype, "b"))
+    a, b = checked(a, "A", dtype), _checked(b, "b", dtype)
+    require_right_hand_side(a.shape, b.shape)
+    heights, is_vector = a.chunks[0], b.ndim == 1
+    a, b = in_rows(a, heights), in_rows(b, heights)
+    if weights is None:
+        return Regression(OnDask(a), OnDask(b), is_vector)
+
+    weights = _lazy_or_not(weights, "weights")
+    weights = _checked(weights, "weights", working_dtype(weights.dtype, "weights"))
+    require_weights(weights.shape, weights.dtype, a.shape[0])
+    weights = in_rows(weights, heights)
+    located = zip(delayed_chunks(weights), itertools.accumulate(heights, initial=0), strict=False)
+    counts, exponent = summary(dask.compute(*(task("survey", _survey_chunk, *c) for c in located)))
+    a, b = (_with_weights(x, weights, counts, exponent) for x in (a, b))
+    return Regression(a, b, is_vector, exponent)
