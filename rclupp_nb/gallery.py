@@ -17,7 +17,7 @@ def _require_shape(m: int, n: int) -> None:
 
 def _orthonormal(m: int, n: int, generator: np.random.Generator) -> Array:
     gaussian = generator.standard_normal((m, n))
-    return householder_qr(native(gaussian.dtype), gaussian, overwrite=True)[0]
+    return householder_qr(native(gaussian.dtype), gaussian, out=gaussian)[0]
 
 
 def _over_zeros(top: Array, m: int) -> Array:
@@ -49,7 +49,7 @@ def svd(m: int = 2000, n: int = 50, kappa: float = 1e12, *, rng: Seed = 0) -> Ar
         raise ValueError(f"kappa must be finite and at least 1, got {kappa!r}")
     generator = as_generator(rng)
     left, right = _orthonormal(m, n, generator), _orthonormal(n, n, generator)
-    return InMemory(left, is_ours=True).times((right * np.geomspace(1, 1 / kappa, n)).T).result()
+    return InMemory(left, out=left).times((right * np.geomspace(1, 1 / kappa, n)).T).result()
 
 
 def lower_triangular(
@@ -120,7 +120,8 @@ def kahan(m: int = 2000, n: int = 50, theta: float = 1.2, *, rng: Seed = 0) -> A
     _require_shape(m, n)
     unit = np.eye(n) - np.cos(theta) * np.triu(np.ones((n, n)), 1)
     triangle = np.sin(theta) ** np.arange(n)[:, None] * unit
-    return InMemory(_orthonormal(m, n, as_generator(rng)), is_ours=True).times(triangle).result()
+    q = _orthonormal(m, n, as_generator(rng))
+    return InMemory(q, out=q).times(triangle).result()
 
 
 def vandermonde(m: int = 2000, n: int = 20) -> Array:

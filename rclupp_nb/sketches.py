@@ -10,6 +10,7 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.conversion import nearest
 from rclupp_nb.kernels.count_sketch import count_sketch, count_sketch_columns
 from rclupp_nb.kernels.gaussian import gaussian_columns, gaussian_sketch
+from rclupp_nb.kernels.stages import InnerProducts, ReadRows
 from rclupp_nb.kernels.sweep import sweep
 from rclupp_nb.validation import Seed, as_count, as_matrix, draw_key, finite_peaks, require_choice
 
@@ -137,7 +138,7 @@ class DenseSketch(Sketch):
 
     def _apply(self, arithmetic: KernelArithmetic, x: Array, offset: int) -> Array:
         columns = nearest(arithmetic, self.matrix[:, offset : offset + len(x)])
-        product = sweep(arithmetic, x, b=columns.T).T
+        product = sweep(arithmetic, ReadRows(x), InnerProducts(columns.T)).T
         if not np.isfinite(product).all():  # every entry of S reaches the product
             finite_peaks(self.matrix, "sketch")
         return product

@@ -1,6 +1,5 @@
 """The operations on a tall matrix that algorithms are written over, and their in-memory form."""
 
-import dataclasses
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -10,24 +9,58 @@ from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels import tsqr
+from rclupp_nb.kernels.buffer import Buffer
 from rclupp_nb.kernels.double_word import normal_residual
 from rclupp_nb.kernels.panel import symmetric
-from rclupp_nb.kernels.sweep import as_rows, new_panels, sweep
+from rclupp_nb.kernels.stages import (
+    Gram,
+    InnerProducts,
+    Multiply,
+    ReadRows,
+    Solve,
+    WriteRows,
+    require_fit,
+)
+from rclupp_nb.kernels.sweep import Source, Stage, columns_after, sweep
 from rclupp_nb.sketches import Sketch
 from rclupp_nb.validation import finite_peaks
 
 
 class Tall(ABC):
-    """A matrix X, with right-hand sides b beside it for least squares.
+    """A matrix X, with right-hand sides b beside it for least squares. It never changes.
 
-    `solve` and `times` only note their work, so that it is done in the next pass over the
-    data. Their result allows `gram`, `cross`, `result` and (before `times`) more of the same.
+    `solve` and `times` return a matrix with one more stage `pending`, which the next pass over
+    the data does on its way.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    pending: tuple[Stage, ...] = ()
     can_sample = False  # whether some of the rows are cheaper to read than all
     _sums: Array | None = None
+
+    def _but(self, **changes: Any) -> Self:
+        """Return a matrix like this one, but for some attributes."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _sums=None, **changes)
+        return other
+
+    def afresh(self) -> Self:
+        """Return the same matrix, without the sums that it remembers."""
+        return self._but()
+
+    def then(self, stage: Stage) -> Self:
+        """Return the matrix that a stage makes of this one."""
+        m, n = self.shape
+        return self._but(pending=(*self.pending, stage), shape=(m, stage.columns_after(n)))
+
+    def solve(self, r: Array) -> Self:
+        """Return X R⁻¹ for an upper triangular R."""
+        return self.then(Solve(r))
+
+    def times(self, multiplier: Array) -> Self:
+        """Return X times a small matrix."""
+        return self.then(Multiply(multiplier))
 
     def gram(self) -> Array:
         """Return XᵀX."""
@@ -49,14 +82,6 @@ class Tall(ABC):
     @abstractmethod
     def sketch(self, s: Sketch) -> Array:
         """Return S X."""
-
-    @abstractmethod
-    def solve(self, r: Array) -> Self:
-        """Return X R⁻¹ for an upper triangular R."""
-
-    @abstractmethod
-    def times(self, multiplier: Array) -> Self:
-        """Return X times a small matrix."""
 
     @abstractmethod
     def peaks(self, name: str = "X") -> Array:
@@ -91,86 +116,95 @@ class Tall(ABC):
         """Return the matrix as the user gets it."""
 
 
-@dataclasses.dataclass(eq=False)
 class InMemory(Tall):
     """A tall matrix held as an array, or as rows `offset` onward of a larger one.
 
-    If it `keeps`, a pass leaves its solves done in the buffer that becomes Q, so each matrix
-    must be finished with before the next one derived from it is used. Otherwise every pass
-    starts from `x` again and stores nothing.
+    The `result` is formed in `out`, if that is given, and `out` may be `x`. If the matrix
+    `keeps`, passes leave their finished stages in that memory for the next; if not, they store
+    nothing. Matrices that derive from one another can be used in any order.
     """
 
-    x: Array
-    keeps: bool = True
-    arithmetic: KernelArithmetic = None  # type: ignore[assignment]
-    offset: int = 0
-    b: Array | None = None
-    triangles: tuple[Array, ...] = ()
-    multiplier: Array | None = None
-    panels: Array | None = None
-    is_ours: bool = False  # whether `x` may be overwritten
     can_sample = True
 
-    def __post_init__(self) -> None:
-        m, n = self.x.shape
-        self.shape = m, n if self.multiplier is None else self.multiplier.shape[1]
-        self.dtype = self.x.dtype
-        self.arithmetic = self.arithmetic or native(self.dtype)
+    def __init__(
+        self,
+        x: Array,
+        keeps: bool = True,
+        arithmetic: KernelArithmetic | None = None,
+        offset: int = 0,
+        b: Array | None = None,
+        pending: tuple[Stage, ...] = (),
+        out: Array | None = None,
+    ) -> None:
+        m, n = len(x), columns_after(pending, x.shape[1])
+        self.x, self.offset, self.b, self.pending = x, offset, b, pending
+        self.shape, self.dtype, self.arithmetic = (m, n), x.dtype, arithmetic or native(x.dtype)
+        self.keeps, self._buffer = keeps, Buffer(out)
 
-    def _sweep(self, **requests: Any) -> Array:
-        requests = {"kept": self.panels, "from_kept": self.panels is not None} | requests
-        return sweep(self.arithmetic, self.x, self.triangles, **requests)
+    def _stages(self) -> tuple[Source, *tuple[Stage, ...]]:
+        """Return a source and stages that make this matrix, from as far on as the buffer is."""
+        return self._buffer.resume(self.x, self.pending) or (ReadRows(self.x), *self.pending)
+
+    def _sweep(self, source: Source, *stages: Stage) -> Array:
+        return sweep(self.arithmetic, source, *stages, offset=self.offset)
+
+    def _array(self) -> Array:
+        """Return the entries, for a kernel that is not made of stages."""
+        self._buffer.require_intact(self.x)
+        if not self.pending:
+            return self.x
+        entries = np.empty(self.shape, self.dtype)
+        self._sweep(*self._stages(), WriteRows(entries))
+        return entries
 
     def inner_products(self) -> Array:
-        if not (self.keeps and self.triangles):
-            return self._sweep(gram=True, b=self.b)
-        panels = new_panels(self.x) if self.panels is None else self.panels
-        sums = self._sweep(gram=True, b=self.b, kept=panels)
-        self.panels, self.triangles = panels, ()
-        return sums
-
-    def sketch(self, s: Sketch) -> Array:
-        return s._apply(self.arithmetic, self.x, self.offset)
-
-    def solve(self, r: Array) -> Self:
-        return dataclasses.replace(self, triangles=(*self.triangles, r))
-
-    def times(self, multiplier: Array) -> Self:
-        return dataclasses.replace(self, multiplier=multiplier)
+        sums = [Gram()] if self.b is None else [Gram(), InnerProducts(self.b)]
+        stages = self._stages()
+        if not (self.keeps and self.pending and self._buffer.can_keep(self.x, self.shape)):
+            return self._sweep(*stages, *sums)
+        with self._buffer.keeping(self.x, self.pending) as keep:
+            return self._sweep(*stages, *sums, keep)
 
     def adjoint_times(self, b: Array) -> Array:
         """Return Xᴴb, in a pass of its own."""
-        return self._sweep(b=b)
+        return self._sweep(*self._stages(), InnerProducts(b))
+
+    def sketch(self, s: Sketch) -> Array:
+        product = s._apply(self.arithmetic, self._array(), self.offset)
+        require_fit(product, self.arithmetic, s.size, self.shape[1])
+        return product
 
     def peaks(self, name: str = "X") -> Array:
-        return finite_peaks(self.x, name, self.offset)
+        return finite_peaks(self._array(), name, self.offset)
 
     def scaled(self, factors: Array) -> Self:
+        x, buffer, out = self._array(), self._buffer, None
+        if buffer.is_given_for(x):
+            out = buffer.hand_over(x.shape, x.dtype)
+            buffer = Buffer(out)
         with np.errstate(under="ignore"):
-            return dataclasses.replace(self, x=self.x * factors)
+            return self._but(x=np.multiply(x, factors, out=out), pending=(), _buffer=buffer)
 
     def beside(self, b: Self) -> Self:
-        return dataclasses.replace(self, b=b.x)
+        return self._but(b=b._array())
 
     def householder_qr(self) -> tuple[Self, Array]:
-        q, r = tsqr.householder_qr(self.arithmetic, self.x)
-        return type(self)(q, arithmetic=self.arithmetic, is_ours=True), r
+        x = self._array()
+        out = self._buffer.hand_over((len(x), min(x.shape)), self.dtype)
+        q, r = tsqr.householder_qr(self.arithmetic, x, out)
+        return type(self)(q, arithmetic=self.arithmetic, out=q), r
 
     def householder_r(self) -> Array:
-        return tsqr.householder_r(self.arithmetic, self.x, self.b)
+        return tsqr.householder_r(self.arithmetic, self._array(), self.b)
 
     def normal_residual(self, solution: Array) -> Array:
         assert self.b is not None
-        return normal_residual(self.x, self.b, solution)
+        return normal_residual(self._array(), self.b, solution)
 
     def result(self) -> Array:
-        if self.panels is None and self.multiplier is None and not self.triangles:
-            return self.x
-        if self.shape == self.x.shape and self.panels is not None:
-            out = as_rows(self.panels, len(self.x))
-        else:
-            fits = self.is_ours and self.shape == self.x.shape
-            out = self.x if fits else np.empty(self.shape, self.dtype)
-        self._sweep(multiplier=self.multiplier, out=out)
-        self.x, self.panels, self.triangles, self.multiplier = out, None, (), None
+        if not self.pending and not self._buffer.is_given_apart_from(self.x):
+            return self._buffer.let_go(self._array())
+        stages = self._stages()
+        out = self._buffer.hand_over(self.shape, self.dtype)
+        self._sweep(*stages, WriteRows(out))
         return out

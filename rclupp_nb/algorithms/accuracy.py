@@ -9,10 +9,9 @@ import numpy as np
 
 from rclupp_nb.algorithms.listings import Factors, Pass
 from rclupp_nb.arithmetic.formats import Format
-from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.norms import largest_growth, upper_norm
-from rclupp_nb.kernels.sweep import sweep
+from rclupp_nb.tall import InMemory
 
 # The error in a Gram matrix with unit diagonal: independent errors of this size in every entry,
 # plus a bias of this size, such as a sum of equal terms gathers.
@@ -54,7 +53,7 @@ def _inverse_sizes(last: Pass) -> tuple[float, float]:
         largest = (1 + distance) / (1 - distance)
         return n * largest, math.sqrt(n) * largest
     # The Gram matrix of sqrt(diag(G)) Z⁻¹ has the eigenvalues of that inverse.
-    upper = sweep(native(squares.dtype), np.diag(np.sqrt(squares)).T, [last.z], gram=True)
+    upper = InMemory(np.diag(np.sqrt(squares)).T, keeps=False).solve(last.z).inner_products()
     return sum(upper.diagonal().tolist()), math.sqrt(2) * upper_norm(upper, 0.0)
 
 

@@ -109,11 +109,12 @@ class StepwiseRun(Run):
         return finish(step(arithmetic, *operands))
 
 
-def finish(result: Result) -> Result:
-    """Do the work that a step has left pending, and check that it stayed in range."""
-    for part in result if isinstance(result, tuple) else [result]:
-        if isinstance(part, InMemory):
-            in_range(part.result(), "the result")
+def finish(result: Any) -> Any:
+    """Return the result of a step with its pending work done, if that stays in range."""
+    if isinstance(result, tuple):
+        return tuple(map(finish, result))
+    if isinstance(result, InMemory):
+        return InMemory(in_range(result.result(), "the result"), arithmetic=result.arithmetic)
     return result
 
 

@@ -1,6 +1,5 @@
 """`trace`: a run of one of the paper's algorithms, with every step's error measured."""
 
-import copy
 import dataclasses
 import functools
 import time
@@ -48,7 +47,7 @@ class _TracedRun(StepwiseRun):
         # A run that waited for the compiler is repeated, with the same random numbers.
         while True:
             state[:] = initial
-            fresh = [copy.copy(x) if isinstance(x, InMemory) else x for x in operands]
+            fresh = [x.afresh() if isinstance(x, InMemory) else x for x in operands]
             builds, started = linking.builds(), time.perf_counter()
             result = super().execute(name, step, arithmetic, fresh)
             seconds = time.perf_counter() - started

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.double_word import sum_pairs
+from rclupp_nb.kernels.sweep import Stage, columns_after
 from rclupp_nb.tall import InMemory, Tall
 
 Operation = Callable[[InMemory], Any]
@@ -54,19 +55,16 @@ def rows_of_q(part: Array, share: Array) -> Array:
 class InParts(Tall):
     """A tall matrix cut into parts of whole rows. Each pass makes them anew and stores nothing."""
 
-    triangles: tuple[Array, ...] = ()
-    multiplier: Array | None = None
+    pending: tuple[Stage, ...] = ()
     # If weights have dropped rows: X with zeros in their place, which has the user's row numbers.
     undropped: Tall | None = None
 
     def _set_shape(self, m: int, n: int) -> None:
-        self.shape = m, n if self.multiplier is None else self.multiplier.shape[1]
+        self.shape = m, columns_after(self.pending, n)
 
     def _opener(self) -> Callable[..., InMemory]:
         """Return what makes a part from its `x`, `offset` and `b`. It holds none of the data."""
-        return functools.partial(
-            InMemory, keeps=False, triangles=self.triangles, multiplier=self.multiplier
-        )
+        return functools.partial(InMemory, keeps=False, pending=self.pending)
 
     @abstractmethod
     def _reduce(self, stage: str, operation: Operation, combine: Callable[..., Array]) -> Array:
@@ -74,12 +72,6 @@ class InParts(Tall):
 
     def inner_products(self) -> Array:
         return self._reduce("gram", InMemory.inner_products, add)
-
-    def solve(self, r: Array) -> Self:
-        return dataclasses.replace(self, triangles=(*self.triangles, r))
-
-    def times(self, multiplier: Array) -> Self:
-        return dataclasses.replace(self, multiplier=multiplier)
 
     def peaks(self, name: str = "X") -> Array:
         if 0 in self.shape:

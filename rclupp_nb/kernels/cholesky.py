@@ -2,17 +2,14 @@
 
 import math
 
-from numba import prange
-
-from rclupp_nb.arithmetic.operations import KernelArithmetic, div, for_chunk, sqrt
+from rclupp_nb.arithmetic.operations import KernelArithmetic, div, sqrt
 from rclupp_nb.arithmetic.vectors import load_strip, store, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.kernels.launch import Plan, interruptibly
+from rclupp_nb.kernels.launch import Plan, interruptibly, task
 from rclupp_nb.kernels.panel import fill_below_diagonal, padded, upper_triangle
 from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
-from rclupp_nb.kernels.work_queue import claim
-from rclupp_nb.runtime.jit import driver, kernel
+from rclupp_nb.runtime.jit import kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, SMALL_CHUNK_ROWS, ceil_div
 
 
@@ -25,22 +22,12 @@ def _update(
     subtract_product(arithmetic, low[top:, left:], low[top:, done:], finished, rows, SUM_FIRST)
 
 
-@driver
+@task
 def _update_rows(
-    workers: int,
-    queue: Array,
-    arithmetic: KernelArithmetic,
-    low: Array,
-    left: int,
-    right: int,
+    arithmetic: KernelArithmetic, chunk: int, _: int, low: Array, left: int, right: int
 ) -> None:
-    for worker in prange(workers):
-        chunk = claim(queue, worker)
-        while chunk >= 0:
-            top = left + chunk * SMALL_CHUNK_ROWS
-            rows = min(SMALL_CHUNK_ROWS, low.shape[1] - top)
-            _update(for_chunk(arithmetic, worker, chunk), low, top, rows, 0, left, right)
-            chunk = claim(queue, worker)
+    top = left + chunk * SMALL_CHUNK_ROWS
+    _update(arithmetic, low, top, min(SMALL_CHUNK_ROWS, low.shape[1] - top), 0, left, right)
 
 
 @kernel

@@ -9,18 +9,16 @@ With a `spacing` above 1, S samples: it takes one short block of rows out of eac
 import math
 
 import numpy as np
-from numba import prange
 
 from rclupp_nb.arithmetic.bits import next_bits, random_bits
-from rclupp_nb.arithmetic.operations import KernelArithmetic, convert, fma, for_chunk
+from rclupp_nb.arithmetic.operations import KernelArithmetic, convert, fma
 from rclupp_nb.arithmetic.vectors import address, lanes, load, panel_rows, prefetch, store
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, planned_workers
+from rclupp_nb.kernels.launch import Plan, planned_workers, task
 from rclupp_nb.kernels.panel import column_major, fill, pack
 from rclupp_nb.kernels.summation import slots_needed, tree_sum
-from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import driver, inline, kernel
+from rclupp_nb.runtime.jit import inline, kernel
 
 
 @inline
@@ -78,11 +76,11 @@ def _sketch_block(
                     store(sketch, j, target, total)
 
 
-@driver
-def _sketch_chunks(
-    workers: int,
-    queue: Array,
+@task
+def _sketch_part(
     arithmetic: KernelArithmetic,
+    index: int,
+    worker: int,
     first: int,
     sums: Array,
     height: int,
@@ -94,22 +92,13 @@ def _sketch_chunks(
     scratch: Array,
 ) -> None:
     width = scratch.shape[1]
-    parts = (x.shape[1] + width - 1) // width
-    for worker in prange(workers):
-        task = claim(queue, worker)
-        while task >= 0:
-            top, left = task // parts * height, task % parts * width
-            _sketch_block(
-                for_chunk(arithmetic, worker, task),
-                x[top : top + height, left : left + width],
-                offset + top,
-                key,
-                spacing,
-                edges,
-                sums[task // parts - first, left : left + width],
-                scratch[worker],
-            )
-            task = claim(queue, worker)
+    chunk, part = divmod(index, (x.shape[1] + width - 1) // width)
+    top, left = chunk * height, part * width
+    block, sketch = (
+        x[top : top + height, left : left + width],
+        sums[chunk - first, left : left + width],
+    )
+    _sketch_block(arithmetic, block, offset + top, key, spacing, edges, sketch, scratch[worker])
 
 
 def _edges(size: int, nonzeros: int) -> Array:
@@ -143,7 +132,7 @@ def count_sketch(
     slots = column_major(x.dtype, slots_needed(plan), padded_n, size)
     scratch = column_major(x.dtype, plan.workers, width, sizes.panel_rows(x.itemsize))
     arguments = height, x, offset, key, spacing, _edges(size, nonzeros), scratch
-    return tree_sum(plan, _sketch_chunks, slots, *arguments)[:n].T
+    return tree_sum(plan, _sketch_part, slots, *arguments)[:n].T
 
 
 @kernel

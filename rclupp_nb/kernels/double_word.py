@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from rclupp_nb.arithmetic.bits import two_sum
 from rclupp_nb.arithmetic.native import Native, native
@@ -23,11 +22,10 @@ from rclupp_nb.arithmetic.vectors import (
     strip_rows,
 )
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan
+from rclupp_nb.kernels.launch import Plan, task
 from rclupp_nb.kernels.panel import column_major, fill, pack, padded
-from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import driver, inline, kernel
+from rclupp_nb.runtime.jit import inline, kernel
 
 _FLOPS_PER_TERM = 16
 _RIGHT_HAND_SIDES_AT_ONCE = 8
@@ -63,25 +61,13 @@ def _add_product_column(
                 store(low, i, j, rest)
 
 
-@driver
+@task
 def _add_product(
-    workers: int,
-    queue: Array,
-    arithmetic: Native,
-    high: Array,
-    low: Array,
-    a: Array,
-    b: Array,
+    arithmetic: Native, index: int, _: int, high: Array, low: Array, a: Array, b: Array
 ) -> None:
-    height, columns = sizes.PANEL_BYTES // a.itemsize, b.shape[1]
-    for worker in prange(workers):
-        task = claim(queue, worker)
-        while task >= 0:
-            top = task // columns * height
-            _add_product_column(
-                arithmetic, high[top:], low[top:], a[top : top + height], b, task % columns
-            )
-            task = claim(queue, worker)
+    panel, j = divmod(index, b.shape[1])
+    top = panel * panel_rows(a)
+    _add_product_column(arithmetic, high[top:], low[top:], a[top : top + panel_rows(a)], b, j)
 
 
 def product_minus(blocks: Iterable[tuple[Array, Array]], c: Array) -> Array:
@@ -133,11 +119,11 @@ def _normal_residual_chunk(
                 store(sums[k], 0, 2 * j + 1, rest)
 
 
-@driver
+@task
 def _normal_residual(
-    workers: int,
-    queue: Array,
     arithmetic: Native,
+    chunk: int,
+    worker: int,
     height: int,
     a: Array,
     b: Array,
@@ -145,13 +131,8 @@ def _normal_residual(
     sums: Array,
     scratch: Array,
 ) -> None:
-    for worker in prange(workers):
-        chunk = claim(queue, worker)
-        while chunk >= 0:
-            top, bottom = chunk * height, (chunk + 1) * height
-            rows, sides = a[top:bottom], b[top:bottom]
-            _normal_residual_chunk(arithmetic, rows, sides, negated, sums[chunk], scratch[worker])
-            chunk = claim(queue, worker)
+    rows = slice(chunk * height, (chunk + 1) * height)
+    _normal_residual_chunk(arithmetic, a[rows], b[rows], negated, sums[chunk], scratch[worker])
 
 
 def add_pairs(left: Array, right: Array) -> Array:

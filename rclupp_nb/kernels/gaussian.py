@@ -3,20 +3,18 @@
 import math
 
 import numpy as np
-from numba import prange
 
 from rclupp_nb.arithmetic.bits import random_bits, random_uniform
 from rclupp_nb.arithmetic.native import native
-from rclupp_nb.arithmetic.operations import KernelArithmetic, convert, for_chunk
+from rclupp_nb.arithmetic.operations import KernelArithmetic, convert
 from rclupp_nb.arithmetic.vectors import panel_rows, set_entry, strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.gram import add_inner_products
-from rclupp_nb.kernels.launch import Plan
+from rclupp_nb.kernels.launch import Plan, task
 from rclupp_nb.kernels.panel import column_major, fill, pack
 from rclupp_nb.kernels.summation import slots_needed, tree_sum
-from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import driver, helper, inline, kernel
+from rclupp_nb.runtime.jit import helper, inline, kernel
 
 # Marsaglia and Tsang's ziggurat: 256 layers of equal area, with a tail from _TAIL on.
 _LAYERS = 256
@@ -79,7 +77,7 @@ def _draw(
 
 
 @kernel
-def _sketch_chunk(
+def _sketch_rows(
     arithmetic: KernelArithmetic, x: Array, offset: int, key: int, sketch: Array, scratch: Array
 ) -> None:
     size, n = sketch.shape
@@ -95,11 +93,11 @@ def _sketch_chunk(
             add_inner_products(arithmetic, block, drawn, scratch, rows)
 
 
-@driver
-def _sketch_chunks(
-    workers: int,
-    queue: Array,
+@task
+def _sketch_chunk(
     arithmetic: KernelArithmetic,
+    chunk: int,
+    worker: int,
     first: int,
     sums: Array,
     height: int,
@@ -108,13 +106,9 @@ def _sketch_chunks(
     key: int,
     scratch: Array,
 ) -> None:
-    for worker in prange(workers):
-        chunk = claim(queue, worker)
-        while chunk >= 0:
-            own, top = for_chunk(arithmetic, worker, chunk), chunk * height
-            rows = x[top : top + height]
-            _sketch_chunk(own, rows, offset + top, key, sums[chunk - first], scratch[worker])
-            chunk = claim(queue, worker)
+    top = chunk * height
+    rows, sketch = x[top : top + height], sums[chunk - first]
+    _sketch_rows(arithmetic, rows, offset + top, key, sketch, scratch[worker])
 
 
 def gaussian_sketch(
@@ -128,7 +122,7 @@ def gaussian_sketch(
     slots = column_major(x.dtype, slots_needed(plan), size, n)
     columns = n + sizes.REFLECTED_COLUMNS
     scratch = column_major(x.dtype, plan.workers, sizes.panel_rows(x.itemsize), columns)
-    return tree_sum(plan, _sketch_chunks, slots, height, x, offset, key, scratch)
+    return tree_sum(plan, _sketch_chunk, slots, height, x, offset, key, scratch)
 
 
 def gaussian_columns(size: int, key: int, offset: int, count: int) -> Array:

@@ -1,16 +1,13 @@
 """Blocked Householder QR of one padded column-major matrix: a leaf of the tree in `tsqr`."""
 
-from numba import prange
-
-from rclupp_nb.arithmetic.operations import KernelArithmetic, for_chunk
+from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.gram import add_inner_products
-from rclupp_nb.kernels.launch import Plan, interruptibly
+from rclupp_nb.kernels.launch import Plan, interruptibly, task
 from rclupp_nb.kernels.panel import column_major, copy_block, fill
 from rclupp_nb.kernels.reflectors import make_reflector, reflect
-from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import driver, helper, kernel
+from rclupp_nb.runtime.jit import helper, kernel
 from rclupp_nb.runtime.sizes import FACTOR_COLUMNS, REFLECTED_COLUMNS
 
 
@@ -80,11 +77,11 @@ def reflect_columns(
     reflect(arithmetic, a[left:, left:], block, c[left:], rows - left, backward, work)
 
 
-@driver
-def _reflect_groups(
-    workers: int,
-    queue: Array,
+@task
+def _reflect_group(
     arithmetic: KernelArithmetic,
+    group: int,
+    worker: int,
     a: Array,
     rows: int,
     left: int,
@@ -93,13 +90,8 @@ def _reflect_groups(
     backward: bool,
     work: Array,
 ) -> None:
-    for worker in prange(workers):
-        group = claim(queue, worker)
-        while group >= 0:
-            columns = c[:, group * sizes.GROUP_COLUMNS : (group + 1) * sizes.GROUP_COLUMNS]
-            own = for_chunk(arithmetic, worker, group)
-            reflect_columns(own, a, rows, left, coupling, columns, backward, work[worker])
-            group = claim(queue, worker)
+    columns = c[:, group * sizes.GROUP_COLUMNS : (group + 1) * sizes.GROUP_COLUMNS]
+    reflect_columns(arithmetic, a, rows, left, coupling, columns, backward, work[worker])
 
 
 def _reflect_in_parallel(
@@ -114,7 +106,7 @@ def _reflect_in_parallel(
     flops = 4 * (rows - left) * FACTOR_COLUMNS * c.shape[1]
     plan = Plan(arithmetic, sizes.ceil_div(c.shape[1], sizes.GROUP_COLUMNS), flops)
     work = new_work(arithmetic, plan.workers)
-    plan.run(_reflect_groups, a, rows, left, coupling, c, backward, work)
+    plan.run(_reflect_group, a, rows, left, coupling, c, backward, work)
 
 
 @kernel

@@ -3,14 +3,34 @@
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from rclupp_nb.arithmetic.operations import KernelArithmetic
-from rclupp_nb.kernels.work_queue import new_queue
+from numba import types
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic, for_chunk
 from rclupp_nb.runtime import sizes, threads
+from rclupp_nb.runtime.binding import binder, named_after, new_record
+from rclupp_nb.runtime.jit import inline
 
 # Random streams follow the launches, so simulated waves are sized for a fixed number of workers.
 _SIMULATED_WORKERS = 4
+_PLACE = types.UniTuple(types.int64, 2)
 
 Result = TypeVar("Result")
+Task = Callable[..., None]
+
+
+def task(function: Callable[..., None]) -> Task:
+    """Compile ``function(arithmetic, index, worker, *arguments)``, one task of a `Plan`.
+
+    Tasks that run at the same time have different workers, so scratch space is indexed by that.
+    """
+    compiled = inline(function)
+
+    def perform(arithmetic: KernelArithmetic, place: tuple[int, int], arguments: Any) -> Any:
+        index, worker = place
+        compiled(for_chunk(arithmetic, worker, index), index, worker, *arguments)
+        return place
+
+    return binder(inline(named_after(function, "task", perform)), lambda _: _PLACE)
 
 
 def interruptibly(
@@ -41,8 +61,11 @@ class Plan:
     """How many workers take `chunks` chunks, `flops` in all, and how many chunks at a time.
 
     `wave` is a power of two, so that each wave's partial sums of `chunk_bytes` each form a
-    subtree of the one fixed summation tree. A driver may cut each chunk into `parts` tasks.
+    subtree of the one fixed summation tree. Each chunk may be cut into `parts` tasks.
     """
+
+    # What the tasks reach by address alone. It lives as long as a launch that Ctrl-C left behind.
+    referents: Any = None
 
     def __init__(
         self,
@@ -69,16 +92,22 @@ class Plan:
         for first in range(0, self.chunks, self.wave):
             yield first, min(first + self.wave, self.chunks)
 
-    def launch(self, driver: Callable[..., None], first: int, last: int, *arguments: Any) -> None:
-        """Call ``driver(workers, queue, arithmetic, *arguments)`` for chunks `first` to `last`."""
+    def launch(self, task: Task, first: int, last: int, *arguments: Any) -> None:
+        """Do the tasks of chunks `first` to `last`."""
         self.arithmetic.begin_launch()
         workers = min(self.workers, (last - first) * self.parts)
         each = self.flops * (last - first) / (self.chunks * workers)
-        queue = new_queue(workers, first * self.parts, last * self.parts)
-        arguments = driver, workers, queue, self.arithmetic, *arguments
-        interruptibly(self.arithmetic, each, threads.run, *arguments)
+        interruptibly(self.arithmetic, each, self._perform, task, workers, first, last, arguments)
 
-    def run(self, driver: Callable[..., None], *arguments: Any) -> None:
+    def _perform(
+        self, task: Task, workers: int, first: int, last: int, arguments: tuple[Any, ...]
+    ) -> None:
+        record = new_record()
+        task(record, self.arithmetic, *arguments)
+        is_long = self.flops * self.arithmetic.slowdown >= sizes.LONG_FLOPS
+        threads.run(record, workers, first * self.parts, last * self.parts, is_long)
+
+    def run(self, task: Task, *arguments: Any) -> None:
         """Launch every wave."""
         for first, last in self.waves():
-            self.launch(driver, first, last, *arguments)
+            self.launch(task, first, last, *arguments)

@@ -8,9 +8,8 @@ the largest power of two in j. A full-width block is taken out of all later colu
 import math
 
 import numpy as np
-from numba import prange
 
-from rclupp_nb.arithmetic.operations import KernelArithmetic, div, fms, for_chunk
+from rclupp_nb.arithmetic.operations import KernelArithmetic, div, fms
 from rclupp_nb.arithmetic.vectors import (
     address,
     entry,
@@ -23,7 +22,7 @@ from rclupp_nb.arithmetic.vectors import (
 )
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.kernels.launch import Plan, interruptibly
+from rclupp_nb.kernels.launch import Plan, interruptibly, task
 from rclupp_nb.kernels.panel import (
     column_major,
     fill_below_diagonal,
@@ -33,10 +32,10 @@ from rclupp_nb.kernels.panel import (
     upper_triangle,
 )
 from rclupp_nb.kernels.product import IN_ORDER, subtract_product
+from rclupp_nb.kernels.stages import ReadRows, WriteRows
 from rclupp_nb.kernels.sweep import sweep
-from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import driver, helper, kernel
+from rclupp_nb.runtime.jit import helper, kernel
 from rclupp_nb.runtime.sizes import LU_COLUMNS
 
 
@@ -88,24 +87,19 @@ def _eliminate(arithmetic: KernelArithmetic, a: Array, j: int, top: int, bottom:
     return best_row
 
 
-@driver
-def _eliminate_chunks(
-    workers: int,
-    queue: Array,
+@task
+def _eliminate_chunk(
     arithmetic: KernelArithmetic,
+    chunk: int,
+    _: int,
     a: Array,
     m: int,
     j: int,
     height: int,
     best_rows: Array,
 ) -> None:
-    for worker in prange(workers):
-        chunk = claim(queue, worker)
-        while chunk >= 0:
-            top = j + chunk * height
-            own = for_chunk(arithmetic, worker, chunk)
-            best_rows[chunk] = _eliminate(own, a, j, top, min(top + height, m))
-            chunk = claim(queue, worker)
+    top = j + chunk * height
+    best_rows[chunk] = _eliminate(arithmetic, a, j, top, min(top + height, m))
 
 
 @kernel
@@ -137,7 +131,7 @@ def _parallel_step(arithmetic: KernelArithmetic, a: Array, order: Array, j: int)
     left, right = _block.py_func(j, n)  # type: ignore[attr-defined]
     flops = (m - j) * (2 * (j - left) + sizes.COPY_FLOPS) * max(right - j, 1)
     _solve_upper_block(arithmetic, a, j)
-    Plan(arithmetic, len(best_rows), flops).run(_eliminate_chunks, a, m, j, height, best_rows)
+    Plan(arithmetic, len(best_rows), flops).run(_eliminate_chunk, a, m, j, height, best_rows)
     if j < n and not _take_pivot(a, order, j, best_rows[np.argmax(np.abs(a[best_rows, j]))]):
         return j
     return -1
@@ -154,7 +148,7 @@ def lu(arithmetic: KernelArithmetic, x: Array) -> tuple[Array, Array, Array]:
     if is_tiny:
         pack(arithmetic, x, a)
     else:
-        sweep(arithmetic, x, out=a)
+        sweep(arithmetic, ReadRows(x), WriteRows(a))
         a[m:] = arithmetic.padding
 
     group = 1 if is_tall else n + 1 if is_tiny else LU_COLUMNS

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from numba import prange
-
-from rclupp_nb.arithmetic.operations import KernelArithmetic, emptied, fms, for_chunk, merge
+from rclupp_nb.arithmetic.operations import KernelArithmetic, emptied, fms, merge
 from rclupp_nb.arithmetic.vectors import entry, load_strip, panel_rows, store, strip_rows
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, is_small
+from rclupp_nb.kernels.launch import Plan, is_small, task
 from rclupp_nb.kernels.panel import (
     column_major,
     fill,
@@ -16,8 +14,7 @@ from rclupp_nb.kernels.panel import (
     padded_rows,
     upper_triangle,
 )
-from rclupp_nb.kernels.work_queue import claim
-from rclupp_nb.runtime.jit import driver, helper, inline, kernel
+from rclupp_nb.runtime.jit import helper, inline, kernel
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS, FACTOR_COLUMNS, TILE_COLUMNS, ceil_div
 
 # An entry takes its terms one by one, as in the textbook's substitution and elimination. Or it
@@ -86,14 +83,9 @@ def _multiply_columns(arithmetic: KernelArithmetic, packed: Array, first: int, l
             subtract_product(arithmetic, c[top:, left:], a[top:, top:], b, rows, IN_ORDER)
 
 
-@driver
-def _multiply(workers: int, queue: Array, arithmetic: KernelArithmetic, packed: Array) -> None:
-    for worker in prange(workers):
-        group = claim(queue, worker)
-        while group >= 0:
-            own, left = for_chunk(arithmetic, worker, group), group * FACTOR_COLUMNS
-            _multiply_columns(own, packed, left, left + 1)
-            group = claim(queue, worker)
+@task
+def _multiply_group(arithmetic: KernelArithmetic, group: int, _: int, packed: Array) -> None:
+    _multiply_columns(arithmetic, packed, group * FACTOR_COLUMNS, (group + 1) * FACTOR_COLUMNS)
 
 
 @kernel
@@ -116,5 +108,5 @@ def triangular_product(arithmetic: KernelArithmetic, a: Array, b: Array) -> Arra
     if is_small(arithmetic, n**3 / 3):
         _multiply_columns(arithmetic, packed, 0, n)
     else:
-        Plan(arithmetic, ceil_div(n, FACTOR_COLUMNS), n**3 / 3).run(_multiply, packed)
+        Plan(arithmetic, ceil_div(n, FACTOR_COLUMNS), n**3 / 3).run(_multiply_group, packed)
     return upper_triangle(packed[0, :n])

@@ -1,16 +1,12 @@
 """Summing the chunks' partial results in one fixed binary tree."""
 
-from collections.abc import Callable
 from typing import Any
 
-from numba import prange
-
-from rclupp_nb.arithmetic.operations import KernelArithmetic, add, for_chunk
+from rclupp_nb.arithmetic.operations import KernelArithmetic, add
 from rclupp_nb.arithmetic.vectors import entry, lanes, load, set_entry, store
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.launch import Plan, is_small
-from rclupp_nb.kernels.work_queue import claim
-from rclupp_nb.runtime.jit import driver, inline, kernel
+from rclupp_nb.kernels.launch import Plan, Task, is_small, task
+from rclupp_nb.runtime.jit import inline, kernel
 from rclupp_nb.runtime.sizes import COPY_FLOPS, FACTOR_COLUMNS, ceil_div
 
 
@@ -37,16 +33,11 @@ def _fold_columns(
         gap *= 2
 
 
-@driver
-def _fold(
-    workers: int, queue: Array, arithmetic: KernelArithmetic, terms: Array, upper: bool
+@task
+def _fold_group(
+    arithmetic: KernelArithmetic, group: int, _: int, terms: Array, upper: bool
 ) -> None:
-    for worker in prange(workers):
-        group = claim(queue, worker)
-        while group >= 0:
-            own, left = for_chunk(arithmetic, worker, group), group * FACTOR_COLUMNS
-            _fold_columns(own, terms, upper, left, left + FACTOR_COLUMNS)
-            group = claim(queue, worker)
+    _fold_columns(arithmetic, terms, upper, group * FACTOR_COLUMNS, (group + 1) * FACTOR_COLUMNS)
 
 
 def fold(arithmetic: KernelArithmetic, terms: Array, upper: bool = False) -> None:
@@ -55,7 +46,7 @@ def fold(arithmetic: KernelArithmetic, terms: Array, upper: bool = False) -> Non
     if len(terms) < 2 or is_small(arithmetic, flops):
         _fold_columns(arithmetic, terms, upper, 0, width)
     else:
-        Plan(arithmetic, ceil_div(width, FACTOR_COLUMNS), flops).run(_fold, terms, upper)
+        Plan(arithmetic, ceil_div(width, FACTOR_COLUMNS), flops).run(_fold_group, terms, upper)
 
 
 def slots_needed(plan: Plan) -> int:
@@ -65,21 +56,21 @@ def slots_needed(plan: Plan) -> int:
 
 def tree_sum(
     plan: Plan,
-    chunk_driver: Callable[..., None],
+    chunk_task: Task,
     slots: Array,
     *arguments: Any,
     upper: bool = False,
 ) -> Array:
     """Return the sum over all chunks, as ``slots[0]``.
 
-    The driver gets `first` and free slots before `arguments`, and writes chunk c into slot
+    The task gets `first` and free slots before `arguments`, and writes chunk c into slot
     ``c - first``.
     Finished subtrees wait at the bottom of `slots`, like the digits of a binary counter.
     """
     waiting = 0
     for wave, (first, last) in enumerate(plan.waves(), start=1):
         free = slots[waiting : waiting + last - first]
-        plan.launch(chunk_driver, first, last, first, free, *arguments)
+        plan.launch(chunk_task, first, last, first, free, *arguments)
         fold(plan.arithmetic, free, upper)
         waiting += 1
         while waiting > (1 if last == plan.chunks else wave.bit_count()):

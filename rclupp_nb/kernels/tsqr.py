@@ -5,18 +5,16 @@ Q then consists of triangles too, which saves half the work of forming Q.
 """
 
 import numpy as np
-from numba import prange
 
-from rclupp_nb.arithmetic.operations import KernelArithmetic, for_chunk
+from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arithmetic.vectors import strip_rows
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels import householder
 from rclupp_nb.kernels.householder import expand, factor, new_work, safe_square
-from rclupp_nb.kernels.launch import Plan
+from rclupp_nb.kernels.launch import Plan, task
 from rclupp_nb.kernels.panel import column_major, copy_block, fill, pack, padded_rows
-from rclupp_nb.kernels.work_queue import claim
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import driver, kernel
+from rclupp_nb.runtime.jit import kernel
 
 
 @kernel
@@ -75,11 +73,11 @@ def _expand_large_leaf(
     copy_block(c, v, v.shape[0], v.shape[1])
 
 
-@driver
-def _factor_leaves(
-    workers: int,
-    queue: Array,
+@task
+def _factor_one_of_many(
     arithmetic: KernelArithmetic,
+    leaf: int,
+    worker: int,
     height: int,
     x: Array,
     b: Array,
@@ -90,30 +88,16 @@ def _factor_leaves(
     scratch: Array,
     work: Array,
 ) -> None:
-    n = x.shape[1]
-    for worker in prange(workers):
-        leaf = claim(queue, worker)
-        while leaf >= 0:
-            top, bottom = leaf * height, (leaf + 1) * height
-            _factor_leaf(
-                for_chunk(arithmetic, worker, leaf),
-                x[top:bottom],
-                b[top:bottom],
-                v[top:bottom],
-                couplings[leaf],
-                stack[leaf * n : (leaf + 1) * n],
-                safe,
-                scratch[worker],
-                work[worker],
-            )
-            leaf = claim(queue, worker)
+    rows, r = slice(leaf * height, (leaf + 1) * height), stack[leaf * x.shape[1] :][: x.shape[1]]
+    buffers = scratch[worker], work[worker]
+    _factor_leaf(arithmetic, x[rows], b[rows], v[rows], couplings[leaf], r, safe, *buffers)
 
 
-@driver
-def _expand_leaves(
-    workers: int,
-    queue: Array,
+@task
+def _expand_one_of_many(
     arithmetic: KernelArithmetic,
+    leaf: int,
+    worker: int,
     height: int,
     v: Array,
     couplings: Array,
@@ -121,14 +105,8 @@ def _expand_leaves(
     scratch: Array,
     work: Array,
 ) -> None:
-    n = v.shape[1]
-    for worker in prange(workers):
-        leaf = claim(queue, worker)
-        while leaf >= 0:
-            rows, top = v[leaf * height : (leaf + 1) * height], tops[leaf * n : (leaf + 1) * n]
-            own = for_chunk(arithmetic, worker, leaf)
-            _expand_leaf(own, rows, couplings[leaf], top, scratch[worker], work[worker])
-            leaf = claim(queue, worker)
+    rows, top = v[leaf * height :][:height], tops[leaf * v.shape[1] :][: v.shape[1]]
+    _expand_leaf(arithmetic, rows, couplings[leaf], top, scratch[worker], work[worker])
 
 
 class _Level:
@@ -163,7 +141,9 @@ class _Level:
             plan = Plan(arithmetic, self.leaves, self.leaves * self.leaf_flops)
             buffers = self._scratch(plan.workers, columns), new_work(arithmetic, plan.workers)
             outputs = v, self.couplings, self.stack
-            plan.run(_factor_leaves, self.height, x, b, *outputs, safe_square(arithmetic), *buffers)
+            plan.run(
+                _factor_one_of_many, self.height, x, b, *outputs, safe_square(arithmetic), *buffers
+            )
 
     def _scratch(self, workers: int, columns: int) -> Array:
         return column_major(self.v.dtype, workers, self.padded_rows, columns)
@@ -191,7 +171,7 @@ class _Level:
         else:
             plan = Plan(arithmetic, self.leaves, self.leaves * self.leaf_flops)
             buffers = self._scratch(plan.workers, 2 * n), new_work(arithmetic, plan.workers)
-            plan.run(_expand_leaves, self.height, v, self.couplings, tops, *buffers)
+            plan.run(_expand_one_of_many, self.height, v, self.couplings, tops, *buffers)
         return v
 
 
@@ -212,14 +192,18 @@ def _finish(r: Array) -> Array:
 
 
 def householder_qr(
-    arithmetic: KernelArithmetic, x: Array, overwrite: bool = False
+    arithmetic: KernelArithmetic, x: Array, out: Array | None = None
 ) -> tuple[Array, Array]:
-    """Return the reduced Q and R of a matrix of any shape, R with a non-negative diagonal."""
+    """Return the reduced Q and R of a matrix of any shape, R with a non-negative diagonal.
+
+    Q is formed in `out`, which may be `x` itself.
+    """
     m, n = x.shape
-    level = _Level(arithmetic, x, x[:, :0], x if overwrite else np.empty((m, min(m, n)), x.dtype))
+    out = np.empty((m, min(m, n)), x.dtype) if out is None else out
+    level = _Level(arithmetic, x, x[:, :0], out)
     if level.leaves == 1:
         return level.expand(_finish(level.stack)), level.stack
-    tops, r = householder_qr(arithmetic, level.stack, overwrite=True)
+    tops, r = householder_qr(arithmetic, level.stack, out=level.stack)
     return level.expand(tops), r
 
 

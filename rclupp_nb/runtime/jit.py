@@ -69,8 +69,8 @@ def inline(function: Function) -> Function:
     return _compile(function, no_cpython_wrapper=True, forceinline=True)
 
 
-def driver(function: Function) -> Function:
-    """Compile a thin ``prange`` loop over a serial kernel; start it with `threads.run`."""
+def parallel(function: Function) -> Function:
+    """Compile a thin ``prange`` loop over a serial kernel; only `threads.run` starts one."""
     return _compile(function, parallel=dict(_PRANGE_ONLY), _nrt=True)
 
 

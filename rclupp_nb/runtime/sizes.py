@@ -56,6 +56,8 @@ ENOUGH_CHUNKS, FEW_CHUNKS = 64, 16
 COPY_FLOPS = 16
 # Below this much work, waking the other threads costs more than it saves.
 PARALLEL_FLOPS = 1_000_000
+# From this much work on, a job is long enough for Numba's parallel loop.
+LONG_FLOPS = 1_000_000_000
 # Work for each thread between two returns to Python, where Ctrl-C is noticed.
 WAVE_FLOPS = 4_000_000_000
 # Partial sums that a thread holds at a time, unless that makes more than this many waves.

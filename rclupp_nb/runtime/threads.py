@@ -1,22 +1,31 @@
-"""When a ``prange`` loop may use Numba's threads, and how many.
+"""Which threads do a job, and how many.
 
 Results never depend on these decisions, so every doubt is settled by running serially.
 """
 
 import contextlib
+import ctypes
 import functools
+import importlib
 import math
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 
+from rclupp_nb.arrays import Array
+from rclupp_nb.runtime.crew import Crew
+from rclupp_nb.runtime.work_queue import deal, work_alone, work_in_parallel
+
 Result = TypeVar("Result")
+
+# On Windows, only a wait that times out lets Ctrl-C through.
+_WAIT_SECONDS = 0.1
 
 
 def _pool_started() -> bool:
@@ -43,6 +52,7 @@ def _after_fork() -> None:
     global _pool_lock, _pool_inherited
     _pool_lock = threading.Lock()
     _pool_inherited = _pool_started()
+    _crew.cache_clear()
 
 
 if hasattr(os, "register_at_fork"):
@@ -63,14 +73,16 @@ def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> int | None:
 def most() -> int:
     """Return the most threads that a call can ever use in this process."""
     quota = None if "NUMBA_NUM_THREADS" in os.environ else cpu_quota()
-    return min(numba.config.NUMBA_NUM_THREADS, quota or sys.maxsize)
+    # The error of a bounds check would be lost on another thread.
+    return 1 if numba.config.BOUNDSCHECK else min(numba.config.NUMBA_NUM_THREADS, quota or 2**31)
 
 
 def available() -> int:
     """Return the number of threads for a call made now, within the caller's Numba setting."""
     if _pool_inherited or getattr(_this_thread, "serial", False):
         return 1
-    return min(numba.get_num_threads(), most())
+    # Asking Numba would start its pool, and until that runs nobody has changed the setting.
+    return min(numba.get_num_threads(), most()) if _pool_started() else most()
 
 
 @contextlib.contextmanager
@@ -94,14 +106,35 @@ def await_aside(call: Callable[..., Result], *arguments: Any) -> Result:
     except RuntimeError:  # the interpreter is shutting down, and starts no more threads
         return call(*arguments)
     aside.shutdown(wait=False)
+    while not wait([outcome], _WAIT_SECONDS).done:
+        pass
     return outcome.result()
 
 
-def run(driver: Callable[..., None], workers: int, *arguments: Any) -> None:
-    """Run ``driver(workers, *arguments)`` on the pool if it is free, else as a Python loop."""
+@functools.cache
+def _crew() -> Crew:
+    return Crew(most())
+
+
+def _start_pool() -> None:
+    """Start Numba's threads, and undo what that does to other users of OpenMP."""
+    with contextlib.ExitStack() as afterwards:
+        with contextlib.suppress(ImportError, OSError, AttributeError):
+            openmp = ctypes.CDLL(importlib.import_module("numba.np.ufunc.omppool").__file__)
+            afterwards.callback(openmp.omp_set_num_threads, openmp.omp_get_max_threads())
+        numba.get_num_threads()
+
+
+def run(record: Array, workers: int, first: int, last: int, is_long: bool) -> None:
+    """Do the tasks `first` to `last` of a job: on this thread alone if the others are taken."""
     lock = _pool_lock
-    if workers > 1 and not lock.locked():
-        with lock:
-            driver(workers, *arguments)
-    else:
-        driver.py_func(workers, *arguments)  # type: ignore[attr-defined]
+    if workers < 2 or lock.locked():
+        return work_alone(record, first, last)
+    with lock:
+        if not is_long:
+            return _crew().run(record, workers, first, last)
+        if not _pool_started():
+            _start_pool()
+        queue = _crew().queue
+        deal(queue, workers, first, last)
+        work_in_parallel(record.ctypes.data, queue, workers)

@@ -65,7 +65,7 @@ def test_the_callers_thread_setting_is_respected_and_kept():
     code = """
 from rclupp_nb.runtime import threads
 run, used, results = threads.run, [], []
-threads.run = lambda driver, workers, *rest: (used.append(workers), run(driver, workers, *rest))
+threads.run = lambda job, workers, *rest: (used.append(workers), run(job, workers, *rest))
 for count in (1, 2, 5):
     numba.set_num_threads(count)
     used.clear()

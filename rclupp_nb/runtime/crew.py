@@ -1,0 +1,82 @@
+"""Threads for short jobs, which sleep between them and are never waited for unless they work.
+
+A parallel loop ends only when all of its pool's threads have passed through it, and they then
+spin. Beside another library's spinning pool, each loop can so cost a whole time slice. Here the
+caller starts on the tasks at once, and a member takes a seat only if it wakes in time.
+"""
+
+import _thread
+import contextlib
+
+import numba
+
+from rclupp_nb.arrays import Array
+from rclupp_nb.runtime.atomics import acquire, exchange, fetch, fetch_add, new_lock, release
+from rclupp_nb.runtime.jit import kernel
+from rclupp_nb.runtime.work_queue import deal, new_queue, work
+
+# Row 0 of the board is the caller's, and describes the job. Each member has a row after it.
+_LOCK, _ASLEEP, _JOB, _WORKERS, _SEATS, _BUSY = range(6)
+# Looks at the board before going to sleep: about as long as it takes to be woken again.
+_GLANCES = 100_000
+
+
+@kernel
+def _close_lock(row: Array) -> None:
+    row[_LOCK], row[_ASLEEP] = new_lock(), 1
+    acquire(row[_LOCK], 1)
+
+
+@kernel
+def _serve(board: Array, queue: Array, member: int) -> None:
+    job, own = board[0], board[member]
+    while True:
+        acquire(own[_LOCK], 1)
+        exchange(own, _ASLEEP, 1)
+        seat = fetch_add(job, _SEATS, -1)
+        if seat > 0:
+            work(job[_JOB], queue, job[_WORKERS], seat)
+            if fetch_add(job, _BUSY, -1) == 1:
+                release(job[_LOCK])
+
+
+@kernel
+def _lead(board: Array, queue: Array, record: Array, workers: int, first: int, last: int) -> None:
+    job = board[0]
+    deal(queue, workers, first, last)
+    job[_JOB], job[_WORKERS] = record.ctypes.data, workers
+    exchange(job, _SEATS, workers - 1)
+    for member in range(1, workers):
+        if exchange(board[member], _ASLEEP, 0):
+            release(board[member, _LOCK])
+    work(job[_JOB], queue, workers, 0)
+
+    # Members count themselves out as they finish; the one that reaches zero wakes the caller.
+    seated = workers - 1 - max(exchange(job, _SEATS, 0), 0)
+    for _ in range(_GLANCES):
+        if fetch(job, _BUSY) + seated == 0:
+            break
+    if fetch_add(job, _BUSY, seated) + seated > 0:
+        acquire(job[_LOCK], 1)
+
+
+class Crew:
+    """Room for `size` workers, the caller included. One caller at a time may use it."""
+
+    def __init__(self, size: int) -> None:
+        self.queue, self._board, self._started = new_queue(size), new_queue(size), 0
+
+    def _start(self, member: int) -> None:
+        _close_lock(self._board[member])
+        if member:
+            arguments = self._board, self.queue, member
+            _serve.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
+            with contextlib.suppress(RuntimeError):  # without the thread, its seat stays empty
+                _thread.start_new_thread(_serve, arguments)
+
+    def run(self, record: Array, workers: int, first: int, last: int) -> None:
+        """Do the tasks `first` to `last`, with as many of the other workers as turn up."""
+        while self._started < workers:
+            self._start(self._started)
+            self._started += 1
+        _lead(self._board, self.queue, record, workers, first, last)
