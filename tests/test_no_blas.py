@@ -62,11 +62,9 @@ def test_no_running_factorization_reaches_blas_or_lapack(monkeypatch):
 
     # Numba reaches them through symbols such as numba_xxgemm and numba_ez_geqrf.
     called = set()
-    for callee in linking._published.values():
-        module = __import__(callee.module, fromlist=[callee.name])
-        kernel = getattr(module, callee.name)
-        if hasattr(kernel, "overloads"):
-            code = kernel.overloads[callee.signature].library._final_module
+    for kernel in linking.dispatchers.values():
+        for built in kernel.overloads.values():
+            code = built.library._shared_module or built.library._final_module  # cached, or not
             called |= {function.name for function in code.functions if function.is_declaration}
     assert any(name.startswith(("llvm.fma", "llvm.sqrt")) for name in called)
     assert not [

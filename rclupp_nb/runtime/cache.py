@@ -2,108 +2,141 @@
 
 Numba's own cache watches one source file, shares an unlocked index between processes and
 raises on a damaged file. Here every compiled signature is one checksummed file, written
-atomically and named by everything that shaped its code.
+atomically and named by everything that shaped its code. Whatever goes wrong is a miss, a change
+in Numba's private interfaces included, so those are imported only where they are used.
 """
 
 import contextlib
 import functools
 import hashlib
 import logging
-import os
 import pickle
 import sys
-import uuid
 from collections.abc import Iterator
-from pathlib import Path
+from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core import config, serialize
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
 
-from rclupp_nb.runtime import linking
+from rclupp_nb.runtime import cache_folders, linking
 
 logger = logging.getLogger("rclupp_nb.compile")
 
-_PACKAGE = Path(__file__).resolve().parent.parent
-_COMPILED_LAYERS = ("runtime", "arithmetic", "kernels")
+# The kernels, and everything that they may import.
+COMPILED_LAYERS = ("errors", "arrays", "runtime", "arithmetic", "kernels")
+# Numba's settings that change machine code, beside the processor.
+_SETTINGS = (
+    *("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML"),
+    *("DEBUGINFO_DEFAULT", "EXTEND_VARIABLE_LIFETIMES", "DEBUG_NRT", "DEBUG_JIT"),
+)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for layer in _COMPILED_LAYERS:
-        for path in sorted((_PACKAGE / layer).glob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
+def _modules(entry: Traversable, package: str) -> Iterator[tuple[str, bytes]]:
+    stem, _, suffix = entry.name.partition(".")
+    if suffix in ("py", "pyc") and stem.isidentifier():
+        yield f"{package}.{stem}", hashlib.sha256(entry.read_bytes()).digest()
+    elif entry.name != "__pycache__" and entry.is_dir():
+        for child in entry.iterdir():
+            yield from _modules(child, f"{package}.{stem}")
+
+
+def _read_sources() -> dict[str, bytes]:
+    """Return a digest of each compiled module, from a folder or a zip; none if they are hidden."""
+    try:
+        entries = resources.files("rclupp_nb").iterdir()
+        layers = (entry for entry in entries if entry.name.partition(".")[0] in COMPILED_LAYERS)
+        digests: dict[str, bytes] = {}
+        for name, digest in sorted(m for entry in layers for m in _modules(entry, "rclupp_nb")):
+            digests[name] = digests.get(name, b"") + digest  # a .pyc may lie beside its source
+        return digests
+    except Exception:
+        return {}
 
 
 # Taken at import, so that it describes the code that this process runs.
-_SOURCES = _source_digest()
+_sources = _read_sources()
+
+
+def _distrust_if_edited() -> None:
+    """Turn the cache off if a module loaded from now on may not be the one that was digested."""
+    if _sources and _read_sources() != _sources:
+        _sources.clear()
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 @functools.cache
-def _environment() -> str:
-    versions = (numba.__version__, llvmlite.__version__, np.__version__, sys.version)
-    return repr((_SOURCES, versions, config.BOUNDSCHECK, int(config.OPT)))
+def _generation(processor: Any, settings: tuple[str, ...]) -> str:
+    versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version
+    return _digest(_sources, versions, __debug__, processor, settings)
 
 
-def _folders() -> Iterator[Path]:
-    """Yield the places where the cache may live, best first."""
-    if config.CACHE_DIR:
-        yield Path(config.CACHE_DIR) / "rclupp_nb"
-        return
-    yield _PACKAGE / "__pycache__" / "kernels"
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    if os.path.isabs(home):
-        yield Path(home) / "rclupp_nb"
+def _checksum(generation: str, name: str, payload: bytes) -> bytes:
+    return hashlib.sha256(f"{generation}/{name}".encode() + payload).digest()
 
 
-class KernelCache(NullCache):
+class KernelCache:
     """The cache of one kernel, in the shape that Numba's dispatcher expects."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    cache_path = None
 
-    def _file_name(self, signature: Any, context: Any) -> str:
-        key = repr((_environment(), context.codegen().magic_tuple(), signature))
-        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
+    def __init__(self, kernel: linking.Kernel) -> None:
+        self._kernel = kernel
+        if kernel.ordinal:  # its module may be being reloaded
+            _distrust_if_edited()
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Return the stored build for this signature, or None if there is no intact one."""
-        name = self._file_name(sig, target_context)
-        for folder in _folders():
-            try:
-                stored = (folder / name).read_bytes()
-            except OSError:
-                continue
+    def _place(self, signature: Any, context: Any) -> tuple[str, str]:
+        settings = tuple(repr(getattr(numba.config, name, None)) for name in _SETTINGS)
+        generation = _generation(context.codegen().magic_tuple(), settings)
+        return generation, f"{self._kernel}-{_digest(self._kernel, signature)}.bin"
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
+        place = self._place(signature, context)
+        for stored in cache_folders.read(*place):
             checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-            if hashlib.sha256(payload).digest() == checksum:
-                rtsys.initialize(target_context)
+            if _checksum(*place, payload) == checksum:
+                rtsys.initialize(context)
                 callees, build = pickle.loads(payload)
                 for callee in callees:
                     linking.resolve(callee)
-                return CompileResult._rebuild(target_context, *build)
-        logger.debug("compiling %s", self._name)
+                return CompileResult._rebuild(context, *build)
+        return None
+
+    def _save(self, signature: Any, built: Any) -> None:
+        from numba.core import serialize
+
+        _distrust_if_edited()
+        if self._kernel.module not in _sources:
+            raise LookupError("its source cannot be read, or has changed since it was imported")
+        if built.library.has_dynamic_globals:
+            raise ValueError("it holds an address of this process")
+        payload = serialize.dumps((linking.callees(built), built._reduce()))
+        place = self._place(signature, built.target_context)
+        cache_folders.write(*place, _checksum(*place, payload) + payload)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the stored build for this signature, or None if there is no intact one."""
+        with contextlib.suppress(Exception):
+            if self._kernel.module in _sources and (built := self._load(sig, target_context)):
+                return built
+        logger.debug("compiling %s", self._kernel)
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        """Store a build in the first writable folder; with none, it lasts for this process."""
-        if cres.library.has_dynamic_globals:
-            return
-        payload = serialize.dumps((linking.callees(cres), cres._reduce()))
-        name = self._file_name(sig, cres.target_context)
-        for folder in _folders():
-            draft = folder / f"{uuid.uuid4().hex}.tmp"
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-                draft.replace(folder / name)
-                return
-            except OSError:
-                with contextlib.suppress(OSError):
-                    draft.unlink()
+        """Store a build; if that cannot be done, it lasts for this process."""
+        try:
+            self._save(sig, cres)
+        except Exception as error:
+            cache_folders.logger.info("%s is not stored: %s", self._kernel, error)
+
+    def flush(self) -> None:
+        """Keep the files when Numba asks to forget them, since none can be stale."""

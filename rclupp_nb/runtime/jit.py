@@ -1,9 +1,11 @@
 """How kernels are compiled: the options, and one build per arithmetic whatever the layout."""
 
+import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
-from numba import njit, types
+from numba import config, njit, types
 from numba.core.compiler_lock import global_compiler_lock
 
 from rclupp_nb.runtime import linking
@@ -31,9 +33,21 @@ def _widen(given: Any) -> Any:
     return given
 
 
+def _refuse(*arguments: Any, **options: Any) -> NoReturn:
+    raise RuntimeError(
+        "rclupp_nb cannot compute with NUMBA_DISABLE_JIT set, since its kernels exist only as "
+        "machine code: unset that variable before Python starts"
+    )
+
+
 def _compile(function: Function, **options: Any) -> Function:
+    if config.DISABLE_JIT:
+        refusal: Any = functools.wraps(function)(functools.partial(_refuse))
+        refusal.py_func = refusal.compile = _refuse
+        return cast(Function, refusal)
     dispatcher = njit(**(_OPTIONS | options))(function)
-    dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}")
+    name = linking.register(function, dispatcher)
+    dispatcher._cache = KernelCache(name)
     compile_exactly = dispatcher.compile
     served: set[tuple[Any, ...]] = set()
 
@@ -43,11 +57,12 @@ def _compile(function: Function, **options: Any) -> Function:
         widened = tuple(map(_widen, given))
         entry_point = compile_exactly(widened)
         if not options.get("forceinline"):
-            linking.publish(function, widened, dispatcher.overloads[widened])
+            linking.publish(name, widened, dispatcher.overloads[widened])
         if given != widened and given not in served:
             # Later calls with these types then go straight to the general build.
             served.add(given)
-            dispatcher._insert([argument._code for argument in given], entry_point, False)
+            with contextlib.suppress(AttributeError, TypeError):
+                dispatcher._insert([argument._code for argument in given], entry_point, False)
         return entry_point
 
     dispatcher.compile = compile_widened
