@@ -1,0 +1,93 @@
+"""What version 0.1.0 stored opens whole and works, and a seed keeps its sketch matrix."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rclupp_nb
+from rclupp_nb import Arithmetic, CountSketch, GaussianSketch, blocks
+from tests.support import assert_qr, assert_same
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(params=["as stored", "stored again"])
+def old(request):
+    objects = pickle.loads((HERE / "objects.pickle").read_bytes())
+    return objects if request.param == "as stored" else pickle.loads(pickle.dumps(objects))
+
+
+@pytest.fixture
+def values():
+    with np.load(HERE / "values.npz") as stored:
+        return dict(stored)
+
+
+def assert_same_sketch(found, stored):
+    # The last bit of a normal deviate depends on the system's logarithm.
+    np.testing.assert_allclose(found, stored, rtol=4e-16, atol=0)
+
+
+def test_results(old):
+    x = old["x"]
+    for name in "qr", "rclupp":
+        assert type(old[name]) is type(getattr(rclupp_nb, name)(x))
+        assert_qr(x, old[name].Q, old[name].R)
+    q, r, order = old["pivoted"]
+    assert_qr(x[:, order], q, r)
+    assert old["pivoted"]._fields == rclupp_nb.qr(x, pivoting=True)._fields
+    np.testing.assert_allclose(old["svd"].U * old["svd"].S @ old["svd"].Vh, x, atol=1e-13)
+    solution, _, rank, _ = old["lstsq"]
+    assert (solution.tolist(), rank) == (pytest.approx([1, -1], abs=1e-15), 2)
+
+
+def test_the_commands_saved_factors(old):
+    with np.load(HERE / "saved.npz") as saved:
+        assert sorted(saved) == ["Q", "R"]
+        assert_qr(old["x"], saved["Q"], saved["R"])
+        np.testing.assert_allclose(rclupp_nb.qr(old["x"]).R, saved["R"], rtol=1e-14)
+
+
+def test_sketches(old, values):
+    x, fresh = old["x"], [GaussianSketch(4, rng=1), CountSketch(4, rng=2), CountSketch(5, 3, rng=3)]
+    for k, (stored, new) in enumerate(zip(old["sketches"], fresh, strict=True)):
+        assert repr(stored) == repr(new)
+        assert_same_sketch(stored.toarray(20, 990), values[f"sketch {k}"])
+        assert_same_sketch(new.toarray(20, 990), values[f"sketch {k}"])
+        np.testing.assert_allclose(blocks.sketch(x, stored), new.toarray(8) @ x, atol=1e-13)
+        assert_qr(x, *rclupp_nb.rclupp(x, sketch=stored))
+
+
+@pytest.mark.parametrize("kind", ["sparse", "gaussian", "countsketch"])
+def test_a_seed_keeps_its_sketch_matrix(values, kind):
+    assert_same_sketch(blocks.sketch(np.eye(12), kind, sketch_size=12, rng=7), values[kind])
+
+
+def test_arithmetics(old, values):
+    x, stored = old["x"], old["arithmetics"]
+    assert [a.unit_roundoff for a in stored] == [2.0**-11, 2.0**-4, 2.0**-11, 2.0**-7]
+    for k, arithmetic in enumerate(stored):  # the last one's random stream goes on where it was
+        np.testing.assert_array_equal(arithmetic.round(x / 7), values[f"rounded {k}"])
+    fresh = Arithmetic("fp16"), Arithmetic((5, -6, 7), "up", subnormals=False, fused=False)
+    for pair in zip(stored, fresh, strict=False):
+        assert repr(pair[0]) == repr(pair[1])
+        assert_same(*([blocks.gram(x / 7, arithmetic=arithmetic)] for arithmetic in pair))
+
+
+def test_traces(old, values):
+    whole, simulated, broken = old["traces"]
+    assert_qr(old["x"], whole.q, whole.r)
+    assert whole.diagnostics.kappa_q1 == pytest.approx(values["kappa_q1"], rel=1e-13)
+    assert simulated.diagnostics.epsilon > 0
+    assert (broken.breakdown.step, broken.breakdown.pivot, broken.q) == ("E_2", 1, None)
+    assert [len(run.steps) for run in old["traces"]] == [13, 7, 1]
+    for run in old["traces"]:
+        assert [record["step"] for record in run.to_records()] == list(run.steps)
+        assert run.plot().get_xlabel() == "step"
+        for name, step in run.steps.items():
+            assert name in str(run)
+            assert name in run._repr_html_()
+            assert step.operation in repr(step)
+            assert np.linalg.norm(step.error_matrix) == pytest.approx(step.error, rel=1e-14, abs=0)

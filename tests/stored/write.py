@@ -1,0 +1,56 @@
+"""How the files beside this one were made: ``python write.py FOLDER``, with version 0.1.0."""
+
+import pickle
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import rclupp_nb
+from rclupp_nb import Arithmetic, CountSketch, Format, GaussianSketch, blocks, trace
+from rclupp_nb.__main__ import main
+
+
+def write(folder):
+    assert rclupp_nb.__version__ == "0.1.0"
+    x = np.random.default_rng(0).integers(-9, 10, (8, 2)).astype(float)
+    used = Arithmetic("bf16", "stochastic", rng=5)
+    used.round(x / 7)
+    objects = {
+        "x": x,
+        "qr": rclupp_nb.qr(x),
+        "pivoted": rclupp_nb.qr(x, pivoting=True),
+        "svd": rclupp_nb.svd(x),
+        "lstsq": rclupp_nb.lstsq(x, x[:, 0] - x[:, 1]),
+        "rclupp": rclupp_nb.rclupp(x, rng=0),
+        "sketches": [GaussianSketch(4, rng=1), CountSketch(4, rng=2), CountSketch(5, 3, rng=3)],
+        "arithmetics": [
+            Arithmetic("fp16"),
+            Arithmetic((5, -6, 7), "up", subnormals=False, fused=False),
+            Arithmetic(Format(12), "odd"),
+            used,
+        ],
+        "traces": [
+            trace(x, sketch="gaussian", rng=0),
+            trace(x, "rcholeskyqr", sketch=np.eye(3, 8) + 1, arithmetic="fp16"),
+            trace(np.ones((4, 2)), "choleskyqr"),
+        ],
+    }
+    (folder / "objects.pickle").write_bytes(pickle.dumps(objects))
+
+    # What the objects gave after they were stored, and what seeds gave.
+    values = {f"sketch {k}": s.toarray(20, 990) for k, s in enumerate(objects["sketches"])}
+    values |= {f"rounded {k}": a.round(x / 7) for k, a in enumerate(objects["arithmetics"])}
+    for kind in "sparse", "gaussian", "countsketch":
+        values[kind] = blocks.sketch(np.eye(12), kind, sketch_size=12, rng=7)
+    values["kappa_q1"] = objects["traces"][0].diagnostics.kappa_q1
+    np.savez_compressed(folder / "values.npz", **values)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        np.save(f"{scratch}/x.npy", x)
+        main([f"{scratch}/x.npy", "--save", str(folder / "saved.npz")])
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))
