@@ -1,45 +1,54 @@
-"""Reading the command's input: .npy and Matrix Market files."""
+"""Reading the command's input: telling a file's compression, encoding and kind by its content."""
 
+import bz2
 import codecs
+import contextlib
 import gzip
 import io
-import re
 import zlib
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from rclupp_nb.arrays import Array
-from rclupp_nb.validation import as_matrix
+from rclupp_nb.command import matrix_market, npy
 
-_NOT_IN_A_NUMBER = re.compile(r"[^0-9eE.+\- \t\n]")
-
-
-def read_matrix(path: Path) -> Array:
-    """Return the matrix in a file, whose kind is told by its content."""
-    with path.open("rb") as stream:
-        start = stream.read(6)
-    try:
-        if start == b"\x93NUMPY":
-            return as_matrix(np.load(path, allow_pickle=False))
-        data = path.read_bytes()
-        return _matrix_market(gzip.decompress(data) if start.startswith(b"\x1f\x8b") else data)
-    except (EOFError, OverflowError, zlib.error) as error:
-        raise ValueError(f"the file is damaged or cut short ({error})") from error
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open}
+# How a file starts, by its byte-order mark or else by the banner's first character.
+_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    b"%\0": "utf-16-le",
+    b"\0%": "utf-16-be",
+    b"": "utf-8-sig",
+}
+_START_BYTES = 4096
 
 
-def _matrix_market(data: bytes) -> Array:
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace").strip()
-    if not text.startswith("%%MatrixMarket"):
+def _read(stream: Any, copies: int, length: int | None) -> Array:
+    start = stream.peek(_START_BYTES)
+    if start.startswith(npy.MAGIC):
+        return npy.read_npy(stream, copies, length)
+    # Only comments may hold more than ASCII, so a legacy code page can do no harm.
+    encoding = next(name for mark, name in _ENCODINGS.items() if start.startswith(mark))
+    if not start.decode(encoding, "replace").lstrip().lower().startswith(matrix_market.BANNER):
         raise ValueError("not a .npy or Matrix Market file: save the matrix with numpy.save")
-    lines = io.StringIO(text, newline=None).readlines()
-    # SciPy stops at the first character that it cannot read, so it would take 1,5 for 1.
-    for number, line in enumerate(lines, start=1):
-        if not line.lstrip().startswith("%") and (stray := _NOT_IN_A_NUMBER.search(line)):
-            raise ValueError(f"line {number} has {stray[0]!r}: write finite numbers like -1.5e3")
-    try:
-        from scipy.io import mmread
-    except ImportError as error:
-        raise ValueError("Matrix Market files need SciPy: install the extra 'mtx'") from error
-    return as_matrix(mmread(io.StringIO("".join(lines) + "\n")))
+    with io.TextIOWrapper(stream, encoding, "replace") as text:
+        return matrix_market.read_matrix_market(text, copies)
+
+
+def read_matrix(path: Path, copies: int = 1) -> Array:
+    """Return the matrix in a file, or refuse it if memory cannot hold so many copies of it."""
+    with contextlib.ExitStack() as files:
+        stream = files.enter_context(path.open("rb"))
+        length = path.stat().st_size if path.is_file() else None
+        for magic, decompressor in _DECOMPRESSORS.items():
+            if stream.peek(len(magic)).startswith(magic):
+                try:
+                    return _read(files.enter_context(decompressor(stream)), copies, None)
+                except (EOFError, OSError, zlib.error) as error:
+                    raise ValueError(
+                        f"the file is damaged or cut short ({error}): compress or fetch it again"
+                    ) from error
+        return _read(stream, copies, length)

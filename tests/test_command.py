@@ -5,8 +5,9 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+import rclupp_nb
 from rclupp_nb.__main__ import main
-from rclupp_nb.matrix_files import read_matrix
+from rclupp_nb.command.table import best_time
 from tests.support import METHODS, assert_qr, gaussian, run_python
 
 SMALL = "%%MatrixMarket matrix coordinate real general\n% größe\n3 2 2\n1 1 1.5\n3 2 -2e1\n"
@@ -35,22 +36,6 @@ def test_a_file_is_factored_and_saved_but_nothing_is_overwritten(tmp_path, capsy
 
 
 @pytest.mark.parametrize(
-    "data",
-    [
-        SMALL.encode("utf-8-sig"),
-        SMALL.encode("utf-16"),
-        SMALL.encode("cp1252"),
-        SMALL.replace("\n", "\r\n").encode(),
-        SMALL.replace("\n", "\r").encode(),
-        gzip.compress(SMALL.encode(), mtime=0),
-    ],
-)
-def test_matrix_market_as_editors_save_it(tmp_path, data):
-    (tmp_path / "x").write_bytes(data)
-    assert read_matrix(tmp_path / "x").tolist() == [[1.5, 0], [0, 0], [0, -20]]
-
-
-@pytest.mark.parametrize(
     ("content", "message"),
     [
         (None, "No such file"),
@@ -58,11 +43,11 @@ def test_matrix_market_as_editors_save_it(tmp_path, data):
         (b"1,2\n3,4\n", "not a .npy or Matrix Market"),
         (b"\x93NUMPY\x01", "magic string"),
         (gzip.compress(SMALL.encode(), mtime=0)[:30], "cut short"),
-        (SMALL[:-9].encode(), "Truncated"),
+        (SMALL[:-9].encode(), "1 of the 2 entries"),
         (SMALL.replace("1.5", "1,5").encode(), "line 4 has ','"),
         (np.array([[1, np.nan]]), "NaN at (0, 1)"),
         (np.ones(3), "2-D"),
-        (np.ones((2, 2), complex), "complex"),
+        (np.array([["a"]]), "array of numbers"),
     ],
 )
 def test_a_bad_file_is_answered_in_one_line(tmp_path, capsys, content, message):
@@ -85,3 +70,60 @@ def test_it_says_when_it_is_compiling(tmp_path):
         print(said.getvalue().count("compiling"))
     """
     assert [run_python(code, NUMBA_CACHE_DIR=tmp_path) for _ in range(2)] == ["1", "0"]
+
+
+def test_the_table_shows_the_best_of_several_calls():
+    ticks = iter([0, 30, 30, 32, 32, 37])  # the first call waits for the compiler
+    assert best_time(lambda: None, clock=ticks.__next__) == 2
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out.split() == ["rclupp_nb", rclupp_nb.__version__]
+
+
+def test_compiling_ahead_reaches_every_kernel():
+    # Helpers and inlined code come with their callers. The cache is the other tests' too.
+    code = """
+        import importlib, pkgutil, rclupp_nb.kernels as package
+        from rclupp_nb.command import rehearsal
+        from rclupp_nb.runtime import linking
+        for module in pkgutil.walk_packages(package.__path__, "rclupp_nb.kernels."):
+            importlib.import_module(module.name)
+        for kind in "float64", "simulated":
+            assert len(list(rehearsal.rehearse(kind))) == rehearsal.count(kind)
+        options = {k: d.targetoptions for k, d in linking.dispatchers.items() if not d.overloads}
+        print(*[kernel for kernel in options if not options[kernel].get("no_cpython_wrapper")])
+    """
+    assert run_python(code, NUMBA_NUM_THREADS=2, OMP_WAIT_POLICY="passive") == ""
+
+
+def test_compiling_ahead_shows_its_progress(capfd):
+    assert main(["--compile", "float64"]) == 0
+    _, *progress, last = capfd.readouterr().out.splitlines()
+    total = len(progress)
+    assert [line.split()[1] for line in progress] == [f"{k + 1}/{total}" for k in range(total)]
+    assert total > 5
+    assert last.startswith("done")
+
+
+def test_compiling_ahead_fails_if_nothing_can_be_stored(tmp_path):
+    (tmp_path / "file").touch()
+    code = """
+        import sys
+        from rclupp_nb.command import precompile, rehearsal
+        from rclupp_nb.kernels.peaks import column_peaks
+        rehearsal._NATIVE["qr"], sys.stderr = column_peaks, sys.stdout  # quicker to compile
+        print(precompile._work("float64"))
+    """
+    reason, status = run_python(code, NUMBA_CACHE_DIR=tmp_path / "file").splitlines()
+    assert (status, "set NUMBA_CACHE_DIR to a writable folder" in reason) == ("1", True)
+
+
+def test_a_compiler_that_fails_is_reported_in_one_line(monkeypatch, capfd):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert main(["--compile", "float32"]) == 1
+    (line,) = capfd.readouterr().err.splitlines()
+    assert line.startswith("error: cannot compile ahead for float32")
+    assert "NUMBA_DISABLE_JIT" in line

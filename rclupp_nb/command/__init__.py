@@ -1,0 +1,1 @@
+"""The parts of ``python -m rclupp_nb``: its file formats, its table, and compiling ahead."""

@@ -1,0 +1,122 @@
+"""Calls of the public functions that between them reach every kernel.
+
+To cover a new kernel, add a call to one of the tables; a test names the kernels that none reach.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+import rclupp_nb
+from rclupp_nb import blocks
+from rclupp_nb.algorithms.listings import METHODS
+from rclupp_nb.arrays import Array
+from rclupp_nb.runtime import threads
+
+Call = Callable[..., Any]
+
+# The first shape is done at once; the second is dealt to threads in rows, the third in columns.
+_SHAPES = (40, 5), (40_000, 12), (1500, 260)
+# A simulated operation is slow enough for the threads to be woken much sooner.
+_SIMULATED_SHAPES = (40, 5), (3000, 12), (400, 130)
+_SKETCHES = "sparse", "gaussian"
+
+
+def _deficient(x: Array) -> Array:
+    return np.column_stack([x, x[:, 0], 0 * x[:, 0]])
+
+
+def _least_squares(x: Array) -> None:
+    for a in x, _deficient(x):
+        rclupp_nb.lstsq(a, x[:, 0])
+    rclupp_nb.lstsq(x[:, :30], x[:, :30])
+
+
+def _methods(x: Array, **options: Any) -> None:
+    for name, method in METHODS.items():
+        getattr(rclupp_nb, name)(x, **options, **({"rng": 0} if "rng" in method.options else {}))
+
+
+def _blocks(x: Array, **options: Any) -> None:
+    r = blocks.cholesky(blocks.gram(x, **options), **options)
+    blocks.solve_triangular(x, blocks.triangular_product(r, r, **options), **options)
+    blocks.lu(x, **options)
+    blocks.householder_qr(x, **options)
+
+
+def _sketches(x: Array, **options: Any) -> None:
+    for sketch in *_SKETCHES, np.ones((3, len(x)), x.real.dtype):
+        size = 16 if isinstance(sketch, str) else None
+        blocks.sketch(x, sketch, sketch_size=size, rng=0, **options)
+
+
+def _measures(x: Array) -> None:
+    q, r = rclupp_nb.qr(x)
+    rclupp_nb.orthogonality(q)
+    rclupp_nb.residual(x, q, r)
+
+
+def _instruments(x: Array) -> None:
+    x = x[:200, :5]
+    for name in METHODS:
+        repr(rclupp_nb.trace(x, name, rng=0))
+    repr(rclupp_nb.trace(x, sketch="gaussian", arithmetic="fp16", rng=0))
+    rclupp_nb.count_operations(x, rng=0)
+    rclupp_nb.record_operations(x, rng=0)
+    rclupp_nb.significant_digits(x, samples=2, rng=0)
+
+
+# These take X, and perhaps `arithmetic=`.
+_IN_ANY_ARITHMETIC: dict[str, Call] = {
+    "the paper's algorithms": _methods,
+    "blocks": _blocks,
+    "sketches": _sketches,
+}
+_NATIVE: dict[str, Call] = {
+    "qr": lambda x: [
+        rclupp_nb.qr(a, mode) for a in (x, _deficient(x)) for mode in ("reduced", "r")
+    ],
+    "qr, ill conditioned": lambda x: rclupp_nb.qr(x[:, :1] + x * np.finfo(x.dtype).eps ** 0.8),
+    "qr, pivoted": lambda x: rclupp_nb.qr(x, pivoting=True),
+    "svd": rclupp_nb.svd,
+    "lstsq": _least_squares,
+    **_IN_ANY_ARITHMETIC,
+    "orthogonality and residual": _measures,
+}
+_SIMULATED: dict[str, Call] = {
+    "rounding": lambda x: rclupp_nb.Arithmetic("fp16", "stochastic", rng=0).round(x),
+    **{k: functools.partial(call, arithmetic="fp32") for k, call in _IN_ANY_ARITHMETIC.items()},
+    "traces and counts": _instruments,
+}
+# For each kind of number: the type of X, its shapes and the calls.
+_PLANS: dict[str, list[tuple[str, Any, dict[str, Call]]]] = {
+    **{name: [(name, _SHAPES, _NATIVE)] for name in ("float64", "float32")},
+    "simulated": [(name, _SIMULATED_SHAPES, _SIMULATED) for name in ("float64", "float32")],
+}
+KINDS = tuple(_PLANS)
+
+
+def _matrix(shape: tuple[int, int], dtype: str) -> Array:
+    real, imaginary = np.random.default_rng(0).standard_normal((2, *shape))
+    return (real + 1j * imaginary if dtype.startswith("complex") else real).astype(dtype)
+
+
+def rehearse(kind: str) -> Iterator[str]:
+    """Make the calls for one kind of number, with and without threads; yield each one's name."""
+    for dtype, shapes, calls in _PLANS[kind]:
+        matrices = [_matrix(shape, dtype) for shape in shapes]
+        for name, call in calls.items():
+            for x in matrices:
+                with warnings.catch_warnings(action="ignore", category=rclupp_nb.AccuracyWarning):
+                    call(x)
+                    with threads.serial():
+                        call(x)
+            yield name if dtype == kind else f"{name} of {dtype}"
+
+
+def count(kind: str) -> int:
+    """Return how many names `rehearse` yields."""
+    return sum(len(calls) for _, _, calls in _PLANS[kind])
