@@ -1,24 +1,25 @@
 """`lstsq`, the replacement for `numpy.linalg.lstsq`."""
 
-import math
-import numbers
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array
-from rclupp_nb.drivers.pseudoinverse import Pseudoinverse, pseudoinverse
+from rclupp_nb.drivers.heavy_rows import has_heavy_rows, solve_by_grades
+from rclupp_nb.drivers.pseudoinverse import Pseudoinverse
+from rclupp_nb.drivers.rank import as_rcond, common_exponent, pseudoinverse, singular_values
+from rclupp_nb.drivers.reduced import Reduced, ldexp
+from rclupp_nb.drivers.refinement import can_refine, refined, squared_residuals
 from rclupp_nb.drivers.route import equilibrate, factor, require_representable
-from rclupp_nb.drivers.svd import svd
-from rclupp_nb.kernels.double_word import add_pairs
 from rclupp_nb.tall import InMemory, Tall
 from rclupp_nb.validation import as_matrix, as_real_array, require_flag
 
 Solution = tuple[Array, Array, int, Array]
 
-_MOST_REFINEMENTS = 10
+# Heavy rows that make A no more ill conditioned than this cost an unrefined solution little.
+_HARMLESS_CONDITION = 256
 
 
 def lstsq(
@@ -33,8 +34,8 @@ def lstsq(
         Both real and finite. The work is in float32 only if both are.
     rcond : float, optional
         If given, singular values of A up to `rcond` times the largest count as zero, as in
-        NumPy. By default the columns are first scaled to equal length, and the cut-off is
-        ``max(min(m, n), 16)`` times the machine epsilon.
+        NumPy. By default the columns are first scaled to equal length, and a direction that
+        may be rounding noise is dropped unless the fit needs it.
     refine : bool
         Improve x with residuals in twice the working precision.
 
@@ -46,6 +47,11 @@ def lstsq(
     rank : int
     s : ndarray, shape (min(m, n),)
         The singular values of A.
+
+    Warns
+    -----
+    numpy.exceptions.RankWarning
+        Without `rcond`, if a direction or a column that may be rounding noise is kept.
 
     Examples
     --------
@@ -71,50 +77,73 @@ def require_right_hand_side(a_shape: tuple[int, ...], b_shape: tuple[int, ...]) 
 def lstsq_of(a: Tall, b: Tall, rcond: Any, refine: bool, is_vector: bool) -> Solution:
     """Do the work of `lstsq` on any tall matrices."""
     require_flag(refine, "refine")
-    if not (rcond is None or (isinstance(rcond, numbers.Real) and math.isfinite(rcond))):
-        raise ValueError(f"rcond must be None or a finite number, got {rcond!r}")
+    rcond = as_rcond(rcond)
     (m, n), k = a.shape, b.shape[1]
     b, b_exponents = equilibrate(b, "b")
-    x, squares = np.zeros((n, k), a.dtype), np.zeros(k, a.dtype)
-    rank, s, shifts = 0, np.empty(0, a.dtype), 0 if b_exponents is None else b_exponents
-
+    shifts = np.zeros(k, np.intc) if b_exponents is None else b_exponents
     with np.errstate(all="ignore"):
         if m and n:
-            scaled = factor(a.beside(b), rng=0, wants_q=False, name="A")
-            s = svd(scaled.unscaled_r(), compute_uv=False)
-            inverse = pseudoinverse(scaled, s, None if rcond is None else float(rcond))
-            rank = inverse.rank
-            if rank and k:
-                x = inverse.solution(inverse.from_qt_b(scaled.qt_b))
-                if refine or m > n == rank:
-                    x, squares = _refined(scaled.x, inverse, x, _MOST_REFINEMENTS * refine)
-            x = np.ldexp(x, shifts - (0 if scaled.exponents is None else scaled.exponents[:, None]))
-            require_representable(x, "the solution")
-        elif m and k:
-            squares = b.gram().diagonal()
-        residuals = np.ldexp(squares, 2 * shifts) if m > n == rank else squares[:0]
+            x, residuals, rank, s = _solve(a, b, shifts, rcond, refine)
+        else:
+            real = np.finfo(a.dtype).dtype
+            squares = b.gram().diagonal().real if m and k else np.empty(0, real)
+            residuals = np.ldexp(squares, 2 * shifts[: len(squares)])
+            x, rank, s = np.zeros((n, k), a.dtype), 0, np.empty(0, real)
     return x[:, 0] if is_vector else x, residuals, rank, s
 
 
-def _refined(a: Tall, inverse: Pseudoinverse, x: Array, steps: int) -> tuple[Array, Array]:
-    """Return the best iterate of the corrected seminormal equations, and its squared residuals.
+def may_hide_heavy_rows(s: Array, refine: bool) -> bool:
+    """Return whether A is as ill conditioned as it would be with rows heavy enough to do harm."""
+    limit = float(np.finfo(s.dtype).eps) ** (-1 / 3) if refine else _HARMLESS_CONDITION
+    return float(s[0]) > limit * float(s[-1])
 
-    Each step is one pass over A. The iterate is kept in twice the working precision, or its
-    own rounding would come back amplified by κ².
-    """
-    iterate = np.stack([x, np.zeros_like(x)], axis=-1)
-    best, squares = x.copy(), np.full(x.shape[1], np.inf, x.dtype)
-    least_error, going = np.full(x.shape[1], np.inf), np.ones(x.shape[1], bool)
-    for _ in range(steps + 1):
-        sums = a.normal_residual(iterate)[..., 0]
-        coordinates = inverse.from_at_b(sums[:-1])
-        correction, error = inverse.solution(coordinates), column_norms(coordinates)
 
-        improved = going & (error < least_error)
-        best[:, improved], squares[improved] = iterate[:, improved, 0], sums[-1, improved]
-        iterate = add_pairs(iterate, np.stack([correction, np.zeros_like(x)], axis=-1))
-        going &= (error < least_error / 2) & (iterate[..., 0] != best).any(axis=0)
-        least_error = np.minimum(least_error, error)
-        if not going.any():
-            break
-    return best, squares
+def _solve(a: Tall, b: Tall, shifts: Array, rcond: float | None, refine: bool) -> Solution:
+    (m, n), a = a.shape, a.beside(b)
+    scaled = factor(a, rng=0, wants_q=False, name="A")
+    exponents = np.zeros(n, np.intc) if scaled.exponents is None else scaled.exponents
+    problem = Reduced(scaled.r, scaled.qt_b, np.full(b.shape[1], np.nan), m, exponents)
+    s = singular_values(problem)
+    measure = functools.partial(squared_residuals, scaled.x, b, scaled.qt_b)
+    if is_graded := may_hide_heavy_rows(s, refine) and has_heavy_rows(a):
+        problem, s, inverse = solve_by_grades(a, exponents, rcond)
+    else:
+        inverse = pseudoinverse(problem, s, rcond, measure)
+
+    x, misfit = first_solution(problem, inverse), problem.misfit
+    if inverse.rank and x.size:
+        if refine and can_refine(inverse):
+            x, squares, doubt = refined(scaled.x, inverse, x)
+            # The rounding of x alone can leave residuals in heavy rows that swamp the true ones.
+            is_swamped = is_graded & (doubt >= np.finfo(x.dtype).eps * squares)
+            misfit = np.where(is_swamped, misfit, np.sqrt(squares))
+        elif m > n == inverse.rank and not is_graded:
+            misfit = np.sqrt(measure(inverse))
+    return in_users_units(x, misfit, inverse.rank, s, m, exponents, shifts)
+
+
+def first_solution(problem: Reduced, inverse: Pseudoinverse) -> Array:
+    """Return the unrefined solution, for A and b as they are scaled."""
+    if inverse.rank and problem.qt_b.size:
+        return inverse.solution(inverse.from_qt_b(problem.qt_b))
+    return np.zeros((len(inverse.lengths), problem.qt_b.shape[1]), problem.r.dtype)
+
+
+def in_users_units(
+    x: Array, misfit: Array, rank: int, s: Array, m: int, exponents: Array, shifts: Array
+) -> Solution:
+    """Return the results of `lstsq`, given those of A / 2**exponents and b / 2**shifts."""
+    x = require_representable(ldexp(x, shifts - exponents[:, None]), "the solution")
+    squares = np.ldexp(misfit, shifts, dtype=float) ** 2 if m > len(x) == rank else misfit[:0]
+    return x, squares.astype(s.dtype), rank, np.ldexp(s, common_exponent(exponents))
+
+
+def solve_reduced(problem: Reduced, shifts: Array, rcond: float | None) -> Solution:
+    """Return the results of `lstsq` from the triangle alone; b was divided by 2**shifts."""
+    with np.errstate(all="ignore"):
+        s = singular_values(problem)
+        inverse = pseudoinverse(problem, s, rcond)
+        x = first_solution(problem, inverse)
+        return in_users_units(
+            x, problem.misfit, inverse.rank, s, problem.rows, problem.exponents, shifts
+        )

@@ -64,7 +64,8 @@ def test_constant_columns_have_rank_one(m, n, dtype):
 @pytest.mark.parametrize("m", [50, 20_000])
 def test_rank_is_judged_after_scaling_unless_rcond_is_given(m):
     base, scales = gaussian(m, 3), np.array([1e300, 1, 1e-300])
-    x, _, rank, _ = lstsq(base * scales, base @ [1, 2, 3])
+    with pytest.warns(np.exceptions.RankWarning, match="columns 1, 2 is too short"):
+        x, _, rank, _ = lstsq(base * scales, base @ [1, 2, 3])
     assert rank == 3
     assert x * scales == pytest.approx([1, 2, 3], rel=1e-15)
     x, _, rank, _ = lstsq(base * scales, 5 * base[:, 0], rcond=1e-10)
@@ -72,6 +73,7 @@ def test_rank_is_judged_after_scaling_unless_rcond_is_given(m):
     assert x * 1e300 == pytest.approx([5, 0, 0], abs=1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:.*too short")
 @pytest.mark.parametrize("scale", [1e-300, 1e-20, 1, 1e20, 1e300])
 def test_minimum_norm_beside_a_column_of_another_size(scale):
     u, v = gaussian(40, 2).T

@@ -1,0 +1,89 @@
+"""A least-squares problem reduced to a triangle, and the products and solves of such blocks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from rclupp_nb.algorithms.accuracy import column_norms
+from rclupp_nb.arrays import Array
+from rclupp_nb.tall import InMemory, Tall
+
+Part = TypeVar("Part")
+
+# Right-hand sides that are factored with A at a time; the cost grows with their square.
+_SIDES_AT_ONCE = 64
+
+
+class Reduced(NamedTuple):
+    """All that least squares needs of A = Q `r` 2**`exponents` and b.
+
+    `misfit` has, in float64, the norm of each column of b outside the range of Q.
+    """
+
+    r: Array
+    qt_b: Array
+    misfit: Array
+    rows: int
+    exponents: Array
+
+
+def ldexp(x: Array, exponents: Any) -> Array:
+    """Return ``x * 2**exponents``, for complex x too."""
+    if x.dtype.kind != "c":
+        return np.ldexp(x, exponents)
+    result = np.ldexp(x.real, exponents).astype(x.dtype)
+    result.imag = np.ldexp(x.imag, exponents)
+    return result
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Return aᴴb."""
+    return InMemory(a).adjoint_times(b)
+
+
+def times(a: Array, b: Array) -> Array:
+    """Return the product of two matrices."""
+    return InMemory(a).times(b).result()
+
+
+def solve_adjoint(r: Array, b: Array) -> Array:
+    """Return R⁻ᴴb."""
+    return InMemory(b.conj().T).solve(r).result().conj().T
+
+
+def solve(r: Array, b: Array) -> Array:
+    """Return R⁻¹b: with rows and columns reversed, Rᴴ is upper triangular."""
+    return solve_adjoint(r.conj().T[::-1, ::-1], b[::-1])[::-1]
+
+
+def fold(
+    a: Tall, stage: str, operation: Callable[[InMemory], Part], combine: Callable[..., Part]
+) -> Part:
+    """Return an operation's results on the blocks of rows of `a`, combined."""
+    return operation(a) if isinstance(a, InMemory) else a._reduce(stage, operation, combine)  # type: ignore[attr-defined]
+
+
+def reduce_rows(a: Array, b: Array, exponents: Array) -> Reduced:
+    """Reduce a block of rows by Householder QR, which takes them in the order given."""
+    n, sides = a.shape[1], max(a.shape[1], _SIDES_AT_ONCE)
+    triangles = [
+        InMemory(np.hstack([a, b[:, first : first + sides]])).householder_r()
+        for first in range(0, max(b.shape[1], 1), sides)
+    ]
+    qt_b = np.hstack([triangle[:n, n:] for triangle in triangles])
+    misfit = np.concatenate([column_norms(triangle[n:, n:]) for triangle in triangles])
+    return Reduced(triangles[0][:n, :n], qt_b, misfit, len(a), exponents)
+
+
+def stacked(parts: Sequence[Reduced]) -> Reduced:
+    """Return the problem that has the rows of all the parts, not yet a triangle again."""
+    r, qt_b, misfits, rows, exponents = zip(*parts, strict=True)
+    misfit = column_norms(np.array(misfits))
+    return Reduced(np.vstack(r), np.vstack(qt_b), misfit, sum(rows), exponents[0])
+
+
+def triangular(problem: Reduced) -> Reduced:
+    """Return an equivalent problem whose `r` is upper triangular."""
+    reduced = reduce_rows(problem.r, problem.qt_b, problem.exponents)
+    return reduced._replace(misfit=np.hypot(problem.misfit, reduced.misfit), rows=problem.rows)

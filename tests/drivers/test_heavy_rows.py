@@ -1,0 +1,109 @@
+"""`lstsq` with a few rows that outweigh the rest, against the exact solution."""
+
+import dask.array as da
+import mpmath
+import numpy as np
+import pytest
+
+from rclupp_nb import distributed, lstsq
+from tests.support import unit_roundoff
+
+PATTERNS = {
+    "dense": [[1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 1, 1]],
+    "leading zeros": [[0, 0, 1, 1, 1, 1], [0, 0, 0, 1, 0, 1]],
+    "single entries": [[0, 0, 0, 1, 0, 0], [0, 1, 0, 0, 0, 0]],
+    "unequal": [[0, 1e-4, 1e-4, 0, 1e-4, 1e-4], [1, 1, 0, 1, 1, 1]],
+}
+
+
+def problem(m, weight, pattern="dense", dtype=np.float64, seed=0):
+    """Return A and b, whose light rows are small integers, so that their products are exact."""
+    rng = np.random.default_rng(seed)
+    both = rng.integers(-9, 10, (m, 8)).astype(float)
+    both[:2] = weight * rng.standard_normal((2, 8))
+    both[:2, :6] *= PATTERNS[pattern]
+    both[:2, 6:] *= np.max(PATTERNS[pattern], axis=1)[:, None]
+    return both[:, :6].astype(dtype), both[:, 6:].astype(dtype)
+
+
+def exact(a, b, heavy=2):
+    """Return the solution and the squared residuals, from the normal equations in 1000 digits."""
+    both, n = np.hstack([a, b]).astype(float), a.shape[1]
+    with mpmath.workdps(1000):
+        top = mpmath.matrix(both[:heavy].tolist())
+        gram = top.T * top + mpmath.matrix((both[heavy:].T @ both[heavy:]).tolist())
+        x = gram[:n, :n] ** -1 * gram[:n, n:]
+        rest = gram[n:, n:] - gram[n:, :n] * x
+        return np.array(x.tolist(), float), np.array(rest.tolist(), float).diagonal()
+
+
+def assert_solves(results, a, expected, squares=None):
+    x, residuals, rank, _ = results
+    limit = 300 * unit_roundoff(a.dtype)
+    assert abs(x - expected).max() <= limit * abs(expected).max()
+    if squares is not None:
+        assert rank == a.shape[1]
+        assert residuals == pytest.approx(squares, rel=limit)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("m", [9, 300, 13_000])
+@pytest.mark.parametrize(
+    ("dtype", "weight"),
+    [
+        *((np.float64, w) for w in (1e8, 1e12, 1e16, 1e25, 1e200)),
+        (np.float32, 1e8),
+        (np.float32, 1e25),
+    ],
+)
+def test_heavy_rows_anywhere(m, weight, pattern, dtype):
+    a, b = problem(m, weight, pattern, dtype, seed=m)
+    expected = exact(a, b)
+    anywhere = np.random.default_rng(0).permutation(m)
+    for rcond, refine, rows in [
+        (None, True, ...),
+        (0, False, ...),
+        (0, True, anywhere),
+        (None, False, anywhere),
+    ]:
+        assert_solves(lstsq(a[rows], b[rows], rcond, refine=refine), a, *expected)
+
+
+def test_heavy_rows_in_different_chunks_of_a_dask_array():
+    a, b = problem(900, 1e20, "leading zeros")
+    rows = np.roll(np.arange(900), 299)
+    assert_solves(distributed.lstsq(da.from_array(a[rows], (300, 6)), b[rows]), a, *exact(a, b))
+
+
+@pytest.mark.parametrize("weight", [1e8, 1e25])
+@pytest.mark.parametrize("factor", [1, 2.0**-7, 2.0**-14])
+def test_heavy_rows_that_repeat_each_other(weight, factor):
+    a, b = problem(50, weight)
+    a, b = (np.vstack([np.tile(x[:2] * factor, (5, 1)), x]) for x in (a, b))
+    assert_solves(lstsq(a, b), a, *exact(a, b, heavy=12))
+
+
+@pytest.mark.parametrize("weight", [1e8, 1e25])
+def test_heavy_rows_beside_a_repeated_column(weight):
+    a, b = problem(200, weight)
+    x = exact(a, b)[0]
+    results = lstsq(np.c_[a, a[:, 0]], b)
+    assert results[2] == 6
+    assert_solves(results, a, np.vstack([x[0] / 2, x[1:], x[0] / 2]))
+
+
+@pytest.mark.parametrize("rcond", [None, 0])
+@pytest.mark.parametrize("m", [5, 6])
+def test_weights_do_not_change_the_solution_of_consistent_equations(m, rcond):
+    a, b = problem(m, 1, "leading zeros")
+    weights = np.where(np.arange(m) < 2, 2.0**80, 1)[:, None]
+    assert_solves(lstsq(a * weights, b * weights, rcond), a, np.linalg.lstsq(a, b)[0])
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_refinement_makes_no_answer_worse(pattern):
+    for seed, weight in enumerate(np.logspace(2, 18, 17)):
+        a, b = problem(30, weight, pattern, seed=seed)
+        expected = exact(a, b)[0]
+        before, after = (abs(lstsq(a, b, 0, refine=r)[0] - expected).max() for r in (False, True))
+        assert after <= before + unit_roundoff(float) * abs(expected).max()
