@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from rclupp_nb.arithmetic.formats import FORMATS, Format
-from rclupp_nb.arithmetic.simulated import Simulated, simulated
+from rclupp_nb.arithmetic.simulated import Settings, Simulated, simulated
 from rclupp_nb.arithmetic.state import ROUNDINGS
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.conversion import rounded
@@ -19,15 +19,17 @@ from rclupp_nb.validation import (
     require_flag,
 )
 
+SUMMATIONS = ("blocked", "recursive")
 
-def _as_format(format: Any) -> Format:
+
+def _as_format(format: Any, name: str) -> Format:
     if isinstance(format, Format):
         return format
     if isinstance(format, numbers.Integral):
         return Format(int(format))
     if isinstance(format, tuple) and len(format) == 3:
         return Format(*format)
-    require_choice(format, FORMATS, "format (a name, a precision or (precision, emin, emax))")
+    require_choice(format, FORMATS, f"{name} (a name, a precision or (precision, emin, emax))")
     return FORMATS[format]
 
 
@@ -49,6 +51,12 @@ class Arithmetic:
         False flushes to zero each result that is still subnormal after rounding.
     fused : bool
         False rounds the product and the sum of a multiply-add separately.
+    accumulate : optional
+        A wider format for products and sums, as in a matrix unit. Factors, divisors, quotients,
+        roots and results are still rounded to `format`. The other settings apply to both.
+    summation : {"blocked", "recursive"}
+        "blocked" is the order of the fast kernels. "recursive" is the textbook's, one term after
+        another, and gives the same bits on every processor.
     rng : optional
         Seeds stochastic rounding. Like a generator, the object moves on with each use: build
         a new one from the same seed to repeat a run.
@@ -62,6 +70,9 @@ class Arithmetic:
     >>> Q, R = rclupp(X, arithmetic={"sketch": Arithmetic("bf16", "stochastic", rng=1)}, rng=0)
     """
 
+    accumulate: Format | None = None
+    summation = "blocked"
+
     def __init__(
         self,
         format: str | int | tuple[int, int, int] | Format,
@@ -69,9 +80,20 @@ class Arithmetic:
         *,
         subnormals: bool = True,
         fused: bool = True,
+        accumulate: str | int | tuple[int, int, int] | Format | None = None,
+        summation: str = "blocked",
         rng: Seed = None,
     ) -> None:
-        self.format = _as_format(format)
+        self.format = _as_format(format, "format")
+        if accumulate is not None:
+            self.accumulate = _as_format(accumulate, "accumulate")
+            if not self.accumulate._holds(self.format):
+                raise ValueError(
+                    f"accumulate ({self.accumulate}) must have at least the precision and the "
+                    f"range of the format ({self.format}): choose a wider one, such as 'fp64'"
+                )
+        require_choice(summation, SUMMATIONS, "summation")
+        self.summation = summation
         require_choice(rounding, ROUNDINGS, "rounding")
         require_flag(subnormals, "subnormals")
         require_flag(fused, "fused")
@@ -79,11 +101,16 @@ class Arithmetic:
         self._generator = as_generator(rng)
 
     def __repr__(self) -> str:
-        format = self.format.name or (self.format.precision, self.format.emin, self.format.emax)
-        off = "".join(
-            f", {name}=False" for name in ("subnormals", "fused") if not getattr(self, name)
-        )
-        return f"Arithmetic({format!r}, {self.rounding!r}{off})"
+        def spelled(format: Format) -> str:
+            return repr(format.name or (format.precision, format.emin, format.emax))
+
+        words = [spelled(self.format), repr(self.rounding)]
+        words += [f"{name}=False" for name in ("subnormals", "fused") if not getattr(self, name)]
+        if self.accumulate:
+            words.append(f"accumulate={spelled(self.accumulate)}")
+        if self.summation != "blocked":
+            words.append(f"summation={self.summation!r}")
+        return f"Arithmetic({', '.join(words)})"
 
     @property
     def unit_roundoff(self) -> float:
@@ -100,10 +127,15 @@ class Arithmetic:
         """
         return rounded(self._start(), as_real_array(array, "array"))
 
+    @property
+    def _settings(self) -> Settings:
+        formats = self.format, self.accumulate or self.format
+        is_recursive = self.summation == "recursive"
+        return Settings(*formats, self.rounding, self.subnormals, self.fused, is_recursive)
+
     def _start(self) -> Simulated:
         """Return the kernels' form of this arithmetic, with a new random stream."""
-        key = draw_key(self._generator)
-        return simulated(self.format, self.rounding, self.subnormals, self.fused, key)
+        return simulated(self._settings, draw_key(self._generator))
 
 
 def as_arithmetic(arithmetic: Any) -> Arithmetic | None:

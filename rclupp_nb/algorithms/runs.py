@@ -139,5 +139,5 @@ def convert(arithmetic: KernelArithmetic, operand: Any) -> Any:
 
 def _numbers(arithmetic: KernelArithmetic) -> tuple[Format, bool]:
     """Return what decides the set of numbers that an arithmetic has."""
-    flushes = isinstance(arithmetic, Simulated) and not arithmetic.state["subnormals"][0]
+    flushes = isinstance(arithmetic, Simulated) and arithmetic.flushes
     return arithmetic.format, flushes

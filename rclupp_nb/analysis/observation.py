@@ -39,7 +39,7 @@ class _ObservedRun(StepwiseRun):
     ) -> Any:
         assert isinstance(arithmetic, Simulated)
         state = arithmetic.state
-        state["observed"], state["has_shortcut"] = True, False
+        arithmetic.observe()
         if self.log is not None:
             arithmetic.log_to(self.log[self.logged :])
         try:

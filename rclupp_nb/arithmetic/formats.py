@@ -55,6 +55,11 @@ class Format:
     def __str__(self) -> str:
         return self.name or f"{self.precision} bits, exponents {self.emin} to {self.emax}"
 
+    def _holds(self, other: "Format") -> bool:
+        """Return whether every number of another format is one of this."""
+        reaches = self.emin <= other.emin and self.largest >= other.largest
+        return reaches and self.precision >= other.precision
+
     @property
     def unit_roundoff(self) -> float:
         """The largest relative error of rounding to nearest."""

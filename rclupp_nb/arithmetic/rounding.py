@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from rclupp_nb.arithmetic.bits import from_bits, random_uniform, to_bits
+from rclupp_nb.arithmetic.bits import from_bits, random_bits, to_bits
 from rclupp_nb.arithmetic.state import DOWN, NEAREST, NEAREST_AWAY, ODD, STOCHASTIC, UP, ZERO
 from rclupp_nb.runtime.jit import inline
 
@@ -17,8 +17,14 @@ def scaled(x: float, exponent: int) -> float:
 
 
 @inline
+def threshold(key: int, counter: int) -> float:
+    """Return the random number in [0, 1) that decides one stochastic rounding."""
+    return ((random_bits(key, counter) >> 12) & (2**52 - 1)) * 2.0**-52
+
+
+@inline
 def _rounds_away(
-    state: Any, mode: int, negative: bool, odd: bool, part: float, rest: float
+    mode: int, chance: float, negative: bool, odd: bool, part: float, rest: float
 ) -> bool:
     """Decide an inexact value that lies ``part + rest`` of the way to its outer neighbour."""
     past_half = (part - 0.5) + rest
@@ -27,15 +33,16 @@ def _rounds_away(
     if mode == NEAREST_AWAY:
         return past_half >= 0.0
     if mode == STOCHASTIC:
-        state.draws += 1
-        return random_uniform(state.key, state.draws) < part + rest
+        return chance < part + rest
     if mode == ODD:
         return not odd
     return mode == (DOWN if negative else UP)
 
 
 @inline
-def round_exact(state: Any, mode: int, high: float, low: float, scale: int) -> tuple[float, bool]:
+def round_exact(
+    format: Any, mode: int, chance: float, high: float, low: float, scale: int
+) -> tuple[float, bool]:
     """Round the nonzero ``(high + low) * 2**scale``; also say whether it overflowed."""
     negative = high < 0.0
     size, rest = abs(high), (-low if negative else low)
@@ -46,7 +53,7 @@ def round_exact(state: Any, mode: int, high: float, low: float, scale: int) -> t
         exponent -= 1
 
     # Measure the value in units of the format's spacing at that exponent.
-    spacing = max(exponent, state.emin) - state.precision + 1
+    spacing = max(exponent, format.emin) - format.precision + 1
     shift = scale - spacing + max(spacing - exponent - 100, 0)  # never so far down that it vanishes
     units, rest_units = scaled(size, shift), scaled(rest, shift)
     if rest_units == 0.0 and rest != 0.0:
@@ -56,13 +63,13 @@ def round_exact(state: Any, mode: int, high: float, low: float, scale: int) -> t
     if part == 0.0 and rest_units < 0.0:
         whole, part = whole - 1, 1.0
     if part != 0.0 or rest_units != 0.0:
-        whole += _rounds_away(state, mode, negative, whole & 1 == 1, part, rest_units)
+        whole += _rounds_away(mode, chance, negative, whole & 1 == 1, part, rest_units)
     result = scaled(float(whole), spacing)
 
-    overflowed = result > state.largest
+    overflowed = result > format.largest
     if overflowed:
         stays_finite = mode in (ZERO, ODD, UP if negative else DOWN)
-        result = state.largest if stays_finite else state.overflow
-    elif result < state.smallest_normal and not state.subnormals:
+        result = format.largest if stays_finite else format.overflow
+    elif result < format.flushed_below:
         result = 0.0
     return math.copysign(result, high), overflowed

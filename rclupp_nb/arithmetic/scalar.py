@@ -7,14 +7,14 @@ from numba import types
 
 from rclupp_nb.arithmetic.bits import fused, to_bits
 from rclupp_nb.arithmetic.exact import exact_fma, exact_quotient, exact_root
-from rclupp_nb.arithmetic.rounding import round_exact, scaled
+from rclupp_nb.arithmetic.rounding import round_exact, scaled, threshold
 from rclupp_nb.arithmetic.state import (
     ADD,
     CONVERT,
     DIV,
     DOWN,
+    FINISH,
     FMA,
-    LANE_SUM,
     LOG_ENTRY,
     MERGE,
     MUL,
@@ -23,6 +23,7 @@ from rclupp_nb.arithmetic.state import (
     SQRT,
     STATE,
     SUB,
+    UNFUSED,
 )
 from rclupp_nb.arithmetic.vectors import intrinsic
 from rclupp_nb.runtime.jit import c_address, helper, inline
@@ -43,13 +44,20 @@ def _at(typing: Any, location: Any, kind: Any) -> Any:
 
 
 @helper
-def round_value(state: Any, mode: int, value: float) -> float:
-    """Round any float64 to the format."""
+def _round_data(state: Any, request: int, draw: int, value: float) -> float:
+    """Round any float64 to the stored format."""
+    format = state.stored
     if math.isinf(value):
-        return math.copysign(state.overflow, value)
+        return math.copysign(format.overflow, value)
     if value == 0.0 or math.isnan(value):
         return value
-    return round_exact(state, mode, value, 0.0, 0)[0]
+    if request == CONVERT:
+        return round_exact(format, NEAREST, 0.0, value, 0.0, 0)[0]
+    key, counter = (state.finish_key, to_bits(value)) if request == FINISH else (state.key, draw)
+    result, overflowed = round_exact(format, state.rounding, threshold(key, counter), value, 0.0, 0)
+    state.overflowed |= overflowed
+    state.underflowed |= abs(value) < format.smallest_normal and result != value
+    return result
 
 
 @helper
@@ -64,7 +72,7 @@ def _log(state: Any, kind: int, a: float, b: float, c: float, result: float, err
 
 
 @helper
-def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
+def _operate(state: Any, kind: int, draw: int, a: float, b: float, c: float) -> float:
     """Perform one operation, rounded once from its exact result."""
     # Sums and products are the special cases of a * factor + addend.
     factor, addend = b, c
@@ -85,20 +93,25 @@ def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
     else:
         high, low, scale = fused(a, factor, addend), 0.0, 0
 
+    format = state.stored if kind in (DIV, SQRT) else state.summed
     result, overflowed = high, False
     if math.isinf(high):
-        result = math.copysign(state.overflow, high)
+        result = math.copysign(format.overflow, high)
     elif high != 0.0 and math.isfinite(high):
-        result, overflowed = round_exact(state, state.rounding, high, low, scale)
+        chance = threshold(state.key, draw)
+        result, overflowed = round_exact(format, state.rounding, chance, high, low, scale)
+    scaled_error = (scaled(result, -scale) - high) - low
+    size = abs(scaled(high, scale))
+    underflowed = size < format.smallest_normal and scaled_error != 0.0
+    state.overflowed |= overflowed
+    state.underflowed |= underflowed
 
     if state.observed:
-        scaled_error = (scaled(result, -scale) - high) - low
-        size = abs(scaled(high, scale))
         is_sum = kind in (ADD, SUB, FMA)
         state.counts[kind] += 1
         state.overflows += overflowed
-        state.underflows += size < state.smallest_normal and scaled_error != 0.0
-        state.cancellations += is_sum and size < abs(addend) * math.sqrt(state.unit_roundoff)
+        state.underflows += underflowed
+        state.cancellations += is_sum and size < abs(addend) * math.sqrt(format.unit_roundoff)
         error = scaled(scaled_error, scale)
         if not math.isfinite(error):
             error = (
@@ -114,42 +127,28 @@ def _operate(state: Any, kind: int, a: float, b: float, c: float) -> float:
 
 
 @inline
-def _merge(state: Any, a: float, b: float) -> float:
+def _serve(state: Any, request: int, draw: int, a: float, b: float, c: float) -> float:
+    if _is_padding(a) or _is_padding(b) or _is_padding(c):
+        return c if request in (FMA, UNFUSED) else (a if _is_padding(a) else b)
+    if request >= CONVERT:
+        return _round_data(state, request, draw, a)
+    if request == UNFUSED:
+        return _operate(state, ADD, draw, _operate(state, MUL, draw + 1, a, b, 0.0), c, 0.0)
+    if request != MERGE:
+        return _operate(state, request, draw, a, b, c)
     # Sums start from -0, so a lane that still holds it saw nothing but padding.
     if to_bits(a) == _NEGATIVE_ZERO_BITS:
         return b
-    if to_bits(b) == _NEGATIVE_ZERO_BITS or _is_padding(a):
-        return a
-    return _operate(state, ADD, a, b, 0.0)
+    return a if to_bits(b) == _NEGATIVE_ZERO_BITS else _operate(state, ADD, draw, a, b, 0.0)
 
 
-def _operate_on_lanes(state_address: int, kind: int, lanes_address: int, count: int) -> None:
+def _operate_on_lanes(state_address: int, request: int, lanes_address: int, count: int) -> None:
     """Replace the operands `a` by the results; `b` and `c` follow them in memory."""
     state = _at(state_address, STATE)
     lanes = _at(lanes_address, types.float64)
-    if state.abandoned:
-        return
-    if kind == CONVERT:
-        lanes[0] = round_value(state, NEAREST, lanes[0])
-    elif kind == MERGE:
-        for lane in range(count):
-            lanes[lane] = _merge(state, lanes[lane], lanes[count + lane])
-    elif kind == LANE_SUM:
-        half = count // 2
-        while half > 0:
-            for lane in range(half):
-                lanes[lane] = _merge(state, lanes[lane], lanes[lane + half])
-            half //= 2
-    else:
-        for lane in range(count):
-            a, b, c = lanes[lane], lanes[count + lane], lanes[2 * count + lane]
-            if _is_padding(a) or _is_padding(b) or _is_padding(c):
-                result = c if kind == FMA else (a if _is_padding(a) else b)
-            elif kind == FMA and not state.fused:
-                result = _operate(state, ADD, _operate(state, MUL, a, b, 0.0), c, 0.0)
-            else:
-                result = _operate(state, kind, a, b, c)
-            lanes[lane] = result
+    for lane in range(0 if state.abandoned else count):
+        a, b, c = lanes[lane], lanes[count + lane], lanes[2 * count + lane]
+        lanes[lane] = _serve(state, request, state.draws + 2 * lane, a, b, c)
 
 
 @inline

@@ -1,95 +1,133 @@
-"""Rounding whole vectors to nearest, for formats whose products are exact in float64.
+"""Rounding the processor's own result, where the type that holds it has many bits to spare.
 
-Rounding a float64 result a second time is wrong only if it was inexact and landed on a tie.
-Each shortcut also says whether it is right in every lane. Such ties, overflow and padding are
-left to the general routine.
+That is wrong only if the result was inexact and landed where the decision turns: on a tie, on
+a number of the format, or next to the random threshold. `lanewise` serves those cases.
 """
 
 from typing import Any
 
-from llvmlite import ir
+import numpy as np
 
 from rclupp_nb.arithmetic import state as layout
-from rclupp_nb.arithmetic.vectors import INT64, call_llvm, fold_lanes, splat
+from rclupp_nb.arithmetic.formats import FORMATS, Format
+from rclupp_nb.arithmetic.lanes import SINGLE, Lanes, field, switch, where
+from rclupp_nb.arithmetic.lanewise import random_words, unit_interval
+from rclupp_nb.arithmetic.vectors import INT32
 
-_DOUBLE = ir.DoubleType()
-_EXPONENT_BITS = 0x7FF << 52
-
-
-def field(builder: Any, state: Any, name: str) -> Any:
-    """Emit the load of one field of the state."""
-    dtype, offset = layout.STATE.fields[name][:2]  # type: ignore[index]
-    pointer = (_DOUBLE if dtype.kind == "f" else INT64).as_pointer()
-    return builder.load(builder.bitcast(builder.gep(state, [INT64(offset)]), pointer))
+# With fewer, a vector would too often hold a doubtful lane.
+_SPARE_BITS = 8
+# In place of a mode: the processor has already rounded as it should.
+_AS_IT_IS = len(layout.ROUNDINGS)
 
 
-class Nearest:
-    """Emits the shortcuts; each takes the operands a, b and c as float64 vectors."""
+def constants(format: Format, mode: int, subnormals: bool, bits: int) -> tuple[float, ...] | None:
+    """Return the shortcut's settings for a format held in floats of `bits`, if it has one."""
+    held = FORMATS[f"fp{bits}"]
+    if format == held and mode == layout.NEAREST and subnormals:
+        mode = _AS_IT_IS
+    elif not held._holds(format) or format.precision + _SPARE_BITS > held.precision:
+        return None
+    largest = min(format.largest, 2.0 ** (held.emax - 1))  # its reciprocal must be normal
+    spacing = 2 * format.unit_roundoff
+    doubt = 4 * held.unit_roundoff / format.unit_roundoff
+    return format.smallest_normal, largest, spacing, 1 / spacing, doubt, mode, not subnormals
 
-    def __init__(self, builder: Any, state: Any) -> None:
-        self.builder, self.state = builder, state
 
-    def _round(self, value: Any, is_exact: Any = None) -> tuple[Any, Any]:
-        builder, count = self.builder, value.type.count
-        smallest_normal, largest, unit_roundoff = (
-            splat(builder, field(builder, self.state, name), count)
-            for name in ("smallest_normal", "largest", "unit_roundoff")
+def _is_exact_sum(total: Lanes, a: Lanes, b: Lanes) -> Lanes:
+    return (total - a == b) & (total - b == a)
+
+
+def _is_exact_product(a: Lanes, b: Lanes) -> Lanes:
+    held = np.finfo(np.float32 if a.element == SINGLE else np.float64)
+    has_error_term = abs(a * b) > float(held.smallest_normal) * 2.0 ** (2 * held.nmant)
+    return (a == 0.0) | (b == 0.0) | (has_error_term & (a.call("fma", b, -(a * b)) == 0.0))
+
+
+class Shortcut:
+    """Emits one request. Afterwards `is_right` says in which lanes the result is right.
+
+    `is_clear` is cheaper to evaluate, and says so of most.
+    """
+
+    def __init__(self, state: Any, request: int, operands: list[Lanes]) -> None:
+        self.builder, self.state = operands[0].builder, state
+        self.request, self.operands = request, operands
+        self.everywhere = operands[0].like(0.0) == 0.0
+        self.is_clear = self.is_right = self.everywhere
+
+    def result(self) -> Lanes:
+        """Emit the rounded result."""
+        request, (a, b, c) = self.request, self.operands
+        if request >= layout.CONVERT:
+            return self._round(a, self.everywhere)
+        if request == layout.DIV:
+            return self._round(a / b, a == 0.0)
+        if request == layout.MUL:
+            return self._round(a * b, _is_exact_product(a, b))
+        if request == layout.FMA:
+            total = a.call("fma", b, c)
+            return self._round(total, _is_exact_product(a, b) & _is_exact_sum(total, a * b, c))
+        if request == layout.UNFUSED:
+            a, b = self._round(a * b, _is_exact_product(a, b), draw=1), c
+        b = -b if request == layout.SUB else b
+        return self._round(a + b, _is_exact_sum(a + b, a, b))
+
+    def _field(self, name: str) -> Any:
+        kind = self.operands[0].element.intrinsic_name
+        return field(self.builder, self.state, f"{layout.format_of(self.request)}_{kind}", name)
+
+    def _threshold(self, value: Lanes, draw: int) -> Lanes:
+        words = random_words(self.state, value, draw)
+        return unit_interval(
+            (words >> 32).cast("trunc", INT32) if value.element == SINGLE else words
         )
-        bits = builder.bitcast(value, ir.VectorType(INT64, count))
-        exponent = builder.and_(bits, splat(builder, INT64(_EXPONENT_BITS), count))
-        binade = builder.bitcast(exponent, value.type)
-        is_normal = builder.fcmp_ordered(">", binade, smallest_normal)
-        half_spacing = builder.fmul(
-            builder.select(is_normal, binade, smallest_normal), unit_roundoff
-        )
-        # Adding a number whose last bit is worth one spacing pushes the lower bits out.
-        shifter = builder.fmul(half_spacing, splat(builder, _DOUBLE(3.0 * 2**52), count))
-        rounded = builder.fsub(builder.fadd(value, shifter), shifter)
 
-        moved = call_llvm(builder, "fabs", builder.fsub(rounded, value))
-        is_right = builder.fcmp_ordered("<", moved, half_spacing)
-        if is_exact is not None:
-            is_right = builder.or_(is_right, is_exact)
-        in_range = builder.fcmp_ordered("<=", call_llvm(builder, "fabs", rounded), largest)
-        mask = builder.bitcast(builder.and_(is_right, in_range), ir.IntType(count))
-        result = call_llvm(builder, "copysign", rounded, value)
-        return result, builder.icmp_signed("==", mask, mask.type(-1))
-
-    def add(self, a: Any, b: Any, c: Any = None) -> tuple[Any, Any]:
-        """Emit ``a + b``."""
+    def _round(self, value: Lanes, is_exact: Lanes, draw: int = 0) -> Lanes:
         builder = self.builder
-        total = builder.fadd(a, b)
-        undone = (
-            builder.fcmp_ordered("==", builder.fsub(total, x), y) for x, y in [(a, b), (b, a)]
-        )
-        return self._round(total, builder.and_(*undone))
+        smallest_normal = value.like(self._field("smallest_normal"))
+        binade = value.binade(smallest_normal)
+        units = value * binade.reciprocal_power() * self._field("inverse_spacing")
 
-    def fma(self, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
-        """Emit ``a * b + c``."""
-        return self.add(self.builder.fmul(a, b), c)
+        def rounded(mode: int) -> tuple[Lanes, Lanes, Lanes]:
+            """Return the result, where it is clear, and where it is right if `value` is exact."""
+            if mode == _AS_IT_IS:
+                return value, self.everywhere, self.everywhere
+            whole, is_clear, serves_exact = self._in_units(units, mode, draw)
+            return whole * self._field("spacing") * binade, is_clear, serves_exact
 
-    def div(self, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
-        """Emit ``a / b``."""
-        return self._round(self.builder.fdiv(a, b))
+        modes, mode = range(_AS_IT_IS + 1), self._field("mode")
+        if self.request == layout.CONVERT:
+            modes = range(layout.NEAREST, layout.NEAREST + 1)
+        result, is_clear, serves_exact = switch(builder, mode, modes, rounded)
 
-    def lane_sum(self, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
-        """Emit the sum of the lanes of `a`, in every lane."""
-        builder, all_right = self.builder, ir.IntType(1)(1)
+        def flushed(flushes: int) -> tuple[Lanes]:
+            return (
+                where(abs(result) < smallest_normal, result * 0.0, result) if flushes else result,
+            )
 
-        def add_halves(low: Any, high: Any) -> Any:
-            nonlocal all_right
-            total, is_right = self.add(low, high)
-            all_right = builder.and_(all_right, is_right)
-            return total
+        (result,) = switch(builder, self._field("flushes"), range(2), flushed)
+        in_range = abs(value) <= self._field("largest")
+        self.is_clear &= is_clear & in_range
+        self.is_right &= (is_clear | (is_exact & serves_exact)) & in_range
+        return result
 
-        total = fold_lanes(builder, a, add_halves)
-        return splat(builder, total, a.type.count), all_right
-
-
-SHORTCUTS: dict[int, Any] = {
-    layout.ADD: Nearest.add,
-    layout.MERGE: Nearest.add,
-    layout.FMA: Nearest.fma,
-    layout.DIV: Nearest.div,
-    layout.LANE_SUM: Nearest.lane_sum,
-}
+    def _in_units(self, units: Lanes, mode: int, draw: int) -> tuple[Lanes, Lanes, Lanes]:
+        if mode == layout.NEAREST:
+            whole = units.call("rint")
+            return whole, abs(whole - units) < 0.5, self.everywhere
+        inner = units.call("trunc")
+        outer, part = inner + inner.like(1.0).call("copysign", units), abs(units - inner)
+        if mode == layout.NEAREST_AWAY:
+            return where(part >= 0.5, outer, inner), part != 0.5, self.everywhere
+        if mode == layout.STOCHASTIC and self.request == layout.FINISH:
+            return inner, part == 0.0, ~self.everywhere
+        if mode == layout.STOCHASTIC:
+            threshold, doubt = self._threshold(units, draw), self._field("doubt")
+            is_clear = abs(abs(threshold - part) - 0.5) + doubt < 0.5
+            return where(threshold < part, outer, inner), is_clear, ~self.everywhere
+        if mode == layout.ODD:
+            odd = (units * 0.5).call("floor") * 2.0 + 1.0
+            return where(part == 0.0, units, odd), part != 0.0, self.everywhere
+        whole = units.call({layout.UP: "ceil", layout.DOWN: "floor", layout.ZERO: "trunc"}[mode])
+        # Rounding down gives a sum of zero another sign than the processor has given it.
+        return whole, whole != units, units != 0.0 if mode == layout.DOWN else self.everywhere

@@ -1,23 +1,34 @@
 """Simulated arithmetic: the format and the rounding are run-time values, so it compiles once."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 
+from rclupp_nb.arithmetic import routines, shortcuts
 from rclupp_nb.arithmetic import state as layout
-from rclupp_nb.arithmetic.formats import MOST_CUSTOM_BITS, Format
+from rclupp_nb.arithmetic.formats import FORMATS, Format
+from rclupp_nb.arithmetic.lanes import DOUBLE
+from rclupp_nb.arithmetic.lanewise import MODERATE
 from rclupp_nb.arithmetic.scalar import operate_address
-from rclupp_nb.arithmetic.shortcuts import SHORTCUTS, Nearest, field
-from rclupp_nb.arithmetic.vectors import BYTE_POINTER, INT32, INT64, splat
+from rclupp_nb.arithmetic.vectors import BYTE_POINTER, INT32, intrinsic, shuffle, splat
 from rclupp_nb.runtime import threads
 
-_DOUBLE = ir.DoubleType()
 _REQUESTS = {kind: code for code, kind in enumerate(layout.KINDS)} | {"merge": layout.MERGE}
-_PADDING = np.int64(layout.PADDING_BITS).view(np.float64)
-_SLOWDOWN = 500
+_SLOWDOWN = 100
+
+
+class Settings(NamedTuple):
+    """All that decides what a simulated arithmetic computes, but for its random stream."""
+
+    stored: Format
+    summed: Format
+    rounding: str
+    subnormals: bool
+    fused: bool
+    is_recursive: bool
 
 
 class Simulated(NamedTuple):
@@ -38,7 +49,7 @@ class Simulated(NamedTuple):
     @property
     def format(self) -> Format:
         """The format that results are rounded to."""
-        row = self.state[0]
+        row = self.state[0]["stored"]
         return Format(row["precision"], row["emin"], row["emax"], math.isinf(row["overflow"]))
 
     @property
@@ -51,13 +62,44 @@ class Simulated(NamedTuple):
         """Whether chunks must run one after the other, which a log needs."""
         return bool(self.state["log"][0])
 
+    @property
+    def is_recursive(self) -> bool:
+        """Whether sums must be taken in the textbook's order."""
+        return bool(self.state["is_recursive"][0])
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether sums are wider than `format`, so that results have yet to be rounded to it."""
+        return bool(self.state["is_mixed"][0])
+
+    @property
+    def flushes(self) -> bool:
+        """Whether there are no subnormal numbers."""
+        return bool(self.state[0]["stored"]["flushed_below"])
+
     def begin_launch(self) -> None:
         """Give the next set of chunks random streams of their own."""
         self.state["launches"][0] += 1
 
     def abandon(self) -> None:
         """Make every further operation do nothing, so that running kernels end soon."""
-        self.state["abandoned"], self.state["has_shortcut"] = True, False
+        self.watch_range()
+        self.state["abandoned"] = self.state["by_lanes"] = True
+
+    def watch_range(self) -> None:
+        """Go without the shortcuts, which do not notice underflow."""
+        self.state["routines"] = _as_fused(routines.addresses()[0], self.state["fused"][0])
+
+    def take_range_events(self) -> tuple[bool, bool]:
+        """Return whether anything has underflowed, and overflowed, since this was last asked."""
+        events = bool(self.state["underflowed"].any()), bool(self.state["overflowed"].any())
+        self.state["underflowed"] = self.state["overflowed"] = 0
+        return events
+
+    def observe(self) -> None:
+        """Count every operation, one lane at a time; no result changes."""
+        self.watch_range()
+        self.state["observed"] = self.state["by_lanes"] = True
 
     def log_to(self, log: np.ndarray[Any, Any]) -> None:
         """Write each observed operation into `log`, which the caller keeps alive."""
@@ -66,36 +108,54 @@ class Simulated(NamedTuple):
         self.state["log_position"] = self.state["logged"].ctypes.data
 
 
-def simulated(format: Format, rounding: str, subnormals: bool, fused: bool, key: int) -> Simulated:
-    """Return a fresh simulated arithmetic whose random stream is `key`."""
-    products_are_exact = (
-        format.precision <= MOST_CUSTOM_BITS and format.emin >= -400 and format.emax <= 400
-    )
-    settings = {
-        "operate": operate_address(),
-        "has_shortcut": products_are_exact and rounding == "nearest" and subnormals and fused,
-        "smallest_normal": format.smallest_normal,
-        "largest": format.largest,
-        "unit_roundoff": format.unit_roundoff,
+def _as_fused(table: np.ndarray[Any, Any], fused: bool) -> np.ndarray[Any, Any]:
+    table = table.copy()
+    table[layout.FMA] = table[layout.FMA if fused else layout.UNFUSED]
+    return table
+
+
+def _describe(format: Format, subnormals: bool) -> tuple[float, ...]:
+    special = {
         "overflow": math.inf if format.infinities else math.nan,
-        "precision": format.precision,
-        "emin": format.emin,
-        "emax": format.emax,
-        "rounding": layout.ROUNDINGS.index(rounding),
-        "subnormals": subnormals,
-        "fused": fused,
-        "key": key,
+        "flushed_below": 0 if subnormals else format.smallest_normal,
     }
-    state = np.zeros(1 + threads.most(), layout.STATE)
-    for name, value in settings.items():
-        state[name] = value
+    names = layout.FORMAT.names or ()
+    return tuple(special[name] if name in special else getattr(format, name) for name in names)
+
+
+@functools.lru_cache
+def _initial_row(settings: Settings) -> np.ndarray[Any, Any]:
+    stored, summed, rounding, subnormals, fused, is_recursive = settings
+    row = np.zeros(1, layout.STATE)
+    row["operate"], row["by_lanes"] = operate_address(), stored.smallest_normal > MODERATE
+    row["stored"], row["summed"] = _describe(stored, subnormals), _describe(summed, subnormals)
+    row["is_mixed"], row["is_recursive"] = stored != summed, is_recursive
+    row["rounding"], row["fused"] = layout.ROUNDINGS.index(rounding), fused
+
+    full, short = routines.addresses()
+    table, mode = full.copy(), layout.ROUNDINGS.index(rounding)
+    for name, format in (("stored", stored), ("summed", summed)):
+        requests = [request for request in layout.REQUESTS if layout.format_of(request) == name]
+        for bits, shapes in routines.SHAPES_OF.items():
+            if constants := shortcuts.constants(format, mode, subnormals, bits):
+                row[f"{name}_f{bits}"] = constants
+                table[requests, shapes] = short[requests, shapes]
+    row["routines"] = _as_fused(table, fused)
+    return row
+
+
+def simulated(settings: Settings, key: int) -> Simulated:
+    """Return a fresh simulated arithmetic whose random stream is `key`."""
+    with np.errstate(under="ignore"):
+        state = _initial_row(settings).repeat(1 + threads.most())
+    state["key"], state["finish_key"] = key, ~key
     # Held in float32 where that is exact, so that "fp32" sums in the order of native float32.
-    fits_float32 = format.precision <= 24 and format.emin >= -126 and format.emax <= 127
-    return Simulated(np.float32(_PADDING) if fits_float32 else _PADDING, state)
+    fits_float32 = FORMATS["fp32"]._holds(settings.summed)
+    return Simulated(np.float32(layout.PADDING) if fits_float32 else layout.PADDING, state)
 
 
 class SimulatedEmitter:
-    """Emits LLVM IR for simulated operations, as calls to one shared routine for each shape."""
+    """Emits LLVM IR for simulated operations, as calls to the `routines`."""
 
     def __init__(self, builder: Any, state: Any) -> None:
         self.builder, self.state = builder, builder.bitcast(state, BYTE_POINTER)
@@ -110,57 +170,40 @@ class SimulatedEmitter:
 
     def lane_sum(self, vector: Any) -> Any:
         """Emit the sum of a vector's lanes, in the order of the native arithmetic."""
-        return self.builder.extract_element(self._request(layout.LANE_SUM, vector), INT32(0))
+        builder, count = self.builder, vector.type.count
+        empty, half = ir.Constant(vector.type, [-0.0] * count), count
+        while half := half // 2:
+            picks = ([*range(k, k + half), *[count] * (count - half)] for k in (0, half))
+            halves = (shuffle(builder, vector, empty, lanes) for lanes in picks)
+            vector = self._request(layout.MERGE, *halves)
+        return builder.extract_element(vector, INT32(0))
 
     def convert(self, value: Any, target: Any) -> Any:
         """Emit a float64 rounded to the nearest value of the format, held in type `target`."""
         rounded = self._request(layout.CONVERT, value)
-        return rounded if target == _DOUBLE else self.builder.fptrunc(rounded, target)
+        return rounded if target == DOUBLE else self.builder.fptrunc(rounded, target)
 
     def _request(self, request: int, *operands: Any) -> Any:
         builder = self.builder
         is_scalar = not isinstance(operands[0].type, ir.VectorType)
         vectors = [splat(builder, x, 1) if is_scalar else x for x in operands]
-        vectors += [ir.Constant(vectors[0].type, None)] * (3 - len(vectors))
-        routine = _routine(builder.module, vectors[0].type, request)
-        result = builder.call(routine, [self.state, INT64(request), *vectors])
+        result = routines.call_routine(builder, self.state, request, *vectors)
         return builder.extract_element(result, INT32(0)) if is_scalar else result
 
 
-def _routine(module: Any, vector: Any, code: int) -> Any:
-    """Return the function ``(state, request, a, b, c)``, kept out of line to keep kernels small."""
-    shortcut = SHORTCUTS.get(code)
-    name = f"simulate_{code if shortcut else 'any'}_{vector.count}{vector.element.intrinsic_name}"
-    signature = ir.FunctionType(vector, [BYTE_POINTER, INT64, vector, vector, vector])
-    function = cgutils.get_or_insert_function(module, signature, name)
-    if not function.is_declaration:
-        return function
-    function.linkage = "linkonce_odr"
-    function.attributes.add("noinline")
-    builder = ir.IRBuilder(function.append_basic_block())
-    state, request, *given = function.args
-    wide = ir.VectorType(_DOUBLE, vector.count)
-    lanes = builder.alloca(_DOUBLE, 3 * vector.count)
-    operands = given if vector == wide else [builder.fpext(x, wide) for x in given]
+def _rounding_by(request: int) -> Any:
+    def round_vector(typing: Any, arithmetic: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            held = builder.extract_value(arguments[0], 1)
+            state = context.make_array(arithmetic[1])(context, builder, held)
+            return SimulatedEmitter(builder, state.data)._request(request, arguments[1])
 
-    def finish(result: Any) -> None:
-        builder.ret(result if vector == wide else builder.fptrunc(result, vector))
+        return vector(arithmetic, vector), emit
 
-    if shortcut:
-        with builder.if_then(builder.trunc(field(builder, state, "has_shortcut"), ir.IntType(1))):
-            result, is_right = shortcut(Nearest(builder, state), *operands)
-            with builder.if_then(is_right, likely=True):
-                finish(result)
+    return intrinsic(round_vector)
 
-    slots = [builder.gep(lanes, [INT64(k * vector.count)]) for k in range(3)]
-    slots = [builder.bitcast(slot, wide.as_pointer()) for slot in slots]
-    for operand, slot in zip(operands, slots, strict=True):
-        builder.store(operand, slot, align=8)
-    general = ir.FunctionType(BYTE_POINTER, [INT64] * 4).as_pointer()
-    state_address, lanes_address = (builder.ptrtoint(x, INT64) for x in (state, lanes))
-    builder.call(
-        builder.inttoptr(field(builder, state, "operate"), general),
-        [state_address, request, lanes_address, INT64(vector.count)],
-    )
-    finish(builder.load(slots[0], align=8))
-    return function
+
+# Each takes a simulated arithmetic and a vector of data, and makes the request of its name.
+convert_vector, round_vector, finish_vector = map(
+    _rounding_by, (layout.CONVERT, layout.ROUND, layout.FINISH)
+)

@@ -1,7 +1,31 @@
-"""Rounding in exact rational arithmetic."""
+"""Rounding in exact rational arithmetic, and the operands that test it."""
 
 import math
 from fractions import Fraction
+
+import numpy as np
+
+from rclupp_nb import Arithmetic
+
+NAMES = ["fp64", "fp32", "tf32", "fp16", "bf16", "e4m3", "e5m2"]
+FORMATS = [*NAMES, (26, -1022, 1023), (2, -2, 3), (25, 900, 1000), (7, -1022, -990)]
+
+
+def hard_operands(format, count=240):
+    """Numbers of the format over its whole range, with many ties and cancellations."""
+    rng = np.random.default_rng(1)
+    p, lowest = format.precision, format.emin - format.precision + 1
+    short = 2 ** (p - 1) + 2 ** rng.integers(0, p - 1, (count, 3)) - rng.integers(0, 2, (count, 3))
+    digits = np.where(rng.random((count, 3)) < 0.5, short, rng.integers(1, 2**p - 1, (count, 3)))
+    anywhere = rng.integers(lowest, format.emax - p + 2, (count, 3))
+    near_one = np.clip(rng.integers(-2 * p - 2, 3, (count, 3)), lowest, format.emax - p + 1)
+    exponents = np.where(rng.random((count, 1)) < 0.4, anywhere, near_one)
+    operands = np.ldexp(digits * rng.choice([-1.0, 1.0], (count, 3)), exponents)
+    with np.errstate(all="ignore"):
+        operands[::5, 2] = Arithmetic(format, "zero").round(
+            np.nan_to_num(-operands[::5, 0] * operands[::5, 1])
+        )
+    return operands
 
 
 def round_rational(value, format, mode, subnormals=True):

@@ -1,0 +1,178 @@
+"""Every rounding mode on whole vectors: what `exact` and `rounding` do, for moderate numbers.
+
+The results and the random numbers are those of the general routine, which is left the lanes
+that overflow, are not finite, or lie near the ends of float64's range.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+
+from rclupp_nb.arithmetic import bits
+from rclupp_nb.arithmetic import state as layout
+from rclupp_nb.arithmetic.lanes import DOUBLE, SINGLE, Lanes, field, switch, where
+from rclupp_nb.arithmetic.vectors import INT64
+
+# Between the reciprocal of this and itself, no error term vanishes in units of a spacing.
+MODERATE = 2.0**200
+_BELOW_EVERY_RESULT = 2.0**-800
+_SIGN_BIT = -(2**63)
+
+_two_sum: Any = getattr(bits.two_sum, "py_func", bits.two_sum)
+
+
+def _random_bits(key: Any, counters: Lanes) -> Lanes:
+    """Emit `bits.random_bits`."""
+    z = (counters + 1) * int(bits._GOLDEN_RATIO) + key
+    z = (z ^ (z >> 30)) * int(bits._FIRST_MULTIPLIER)
+    z = (z ^ (z >> 27)) * int(bits._SECOND_MULTIPLIER)
+    return z ^ (z >> 31)
+
+
+def random_words(state: Any, shape: Lanes, draw: int) -> Lanes:
+    """Emit the first or the second random word of each lane of the next request."""
+    builder, count = shape.builder, shape.count
+    lanes = ir.Constant(ir.VectorType(INT64, count), list(range(draw, 2 * count, 2)))
+    counters = Lanes(builder, lanes) + field(builder, state, "draws")
+    return _random_bits(field(builder, state, "key"), counters)
+
+
+def unit_interval(words: Lanes) -> Lanes:
+    """Emit `rounding.threshold`, or its leading bits in float32 from the upper halves."""
+    one = words.reinterpreted().like(1.0)
+    return (
+        words >> (12 if words.element == INT64 else 9) | one.reinterpreted()
+    ).reinterpreted() - one
+
+
+def _is_negative_zero(x: Lanes) -> Lanes:
+    return x.reinterpreted() == _SIGN_BIT
+
+
+class Lanewise:
+    """Emits one request. Afterwards `is_right` and `underflowed` describe its lanes."""
+
+    def __init__(self, state: Any, request: int, operands: list[Lanes]) -> None:
+        self.builder, self.state, self.request = operands[0].builder, state, request
+        # Numbers held in float32 are moderate, and their products are exact in float64.
+        self.is_short = operands[0].element == SINGLE
+        self.operands = [x.cast("fpext", DOUBLE) for x in operands]
+        self.zero = self.operands[0].like(0.0)
+        self.is_right, self.underflowed = self.zero == 0.0, self.zero != 0.0
+        is_nearest = request == layout.CONVERT
+        self.mode = INT64(layout.NEAREST) if is_nearest else self._field("rounding")
+
+    def result(self) -> Lanes:
+        """Emit the rounded result, in float64."""
+        request, (a, b, c) = self.request, self.operands
+        if request >= layout.CONVERT:
+            self._require_moderate(a)
+            return self._round(a, self.zero)
+        self._require_moderate(a, b)
+        if request == layout.DIV:
+            return self._round(*self._quotient(a, b))
+        if request == layout.MUL:
+            return self._round(*self._product(a, b))
+        if request == layout.FMA:
+            self._require_moderate(c)
+            return self._round(*self._multiply_add(a, b, c))
+        if request == layout.UNFUSED:
+            self._require_moderate(c)
+            a, b = self._round(*self._product(a, b), draw=1), c
+        total = self._round(*self._sum(a, -b if request == layout.SUB else b))
+        if request == layout.MERGE:
+            return where(_is_negative_zero(a), b, where(_is_negative_zero(b), a, total))
+        return total
+
+    def _field(self, *path: str) -> Any:
+        return field(self.builder, self.state, *path)
+
+    def _require_moderate(self, *operands: Lanes) -> None:
+        for x in () if self.is_short else operands:
+            self.is_right &= (abs(x) < MODERATE) & ((abs(x) > 1 / MODERATE) | (x == 0.0))
+
+    def _with_sign_of_zero(self, total: Lanes, a: Lanes, b: Lanes) -> Lanes:
+        """An exact zero sum is negative when rounding down, unless both terms are positive."""
+        either = ((a.reinterpreted() | b.reinterpreted()) & _SIGN_BIT).reinterpreted()
+
+        def signed(mode: int) -> tuple[Lanes]:
+            return (where(total == 0.0, either, total) if mode == layout.DOWN else total,)
+
+        return switch(self.builder, self.mode, (layout.NEAREST, layout.DOWN), signed)[0]
+
+    def _sum(self, a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
+        high, low = _two_sum(a, b)
+        return self._with_sign_of_zero(high, a, b), low
+
+    def _product(self, a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
+        product = a * b
+        return product, self.zero if self.is_short else a.call("fma", b, -product)
+
+    def _multiply_add(self, a: Lanes, b: Lanes, c: Lanes) -> tuple[Lanes, Lanes]:
+        product, product_error = self._product(a, b)
+        if self.is_short:
+            return self._sum(product, c)
+        high = a.call("fma", b, c)
+        tail, tail_error = _two_sum(c, product_error)
+        head, head_error = _two_sum(product, tail)
+        low, rest = _two_sum((head - high) + head_error, tail_error)
+        inward = (low.reinterpreted() ^ rest.reinterpreted()) >> 63
+        to_odd = ((low.reinterpreted() - inward) | 1).reinterpreted()
+        return self._with_sign_of_zero(high, product, c), where(rest != 0.0, to_odd, low)
+
+    def _quotient(self, a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
+        high = a / b
+        low = (-high).call("fma", b, a) / b
+        is_power_of_two = (low != 0.0) & (low.reinterpreted() & (2**52 - 1) == 0)
+        return high, where(is_power_of_two, (low.reinterpreted() - 1).reinterpreted(), low)
+
+    def _round(self, high: Lanes, low: Lanes, draw: int = 0) -> Lanes:
+        builder = self.builder
+        smallest_normal, largest, unit_roundoff, flushed_below = (
+            self._field(layout.format_of(self.request), name)
+            for name in ("smallest_normal", "largest", "unit_roundoff", "flushed_below")
+        )
+        size = abs(high)
+        rest = (low.reinterpreted() ^ (high.reinterpreted() & _SIGN_BIT)).reinterpreted()
+        truncated = where(rest < 0.0, (size.reinterpreted() - 1).reinterpreted(), size)
+
+        # Measure the value in units of the format's spacing at its exponent.
+        is_deep = builder.fcmp_ordered("<", smallest_normal, DOUBLE(_BELOW_EVERY_RESULT))
+        least = builder.select(is_deep, DOUBLE(_BELOW_EVERY_RESULT), smallest_normal)
+        spacing = truncated.binade(size.like(least)) * builder.fadd(unit_roundoff, unit_roundoff)
+        inverse = spacing.reciprocal_power()
+        whole = (truncated * inverse).call("floor")
+        part, rest_units = size * inverse - whole, rest * inverse
+
+        def choose(mode: int) -> tuple[Lanes]:
+            away = self._rounds_away(mode, high, whole, part, rest_units, draw)
+            return (where(away, whole + 1.0, whole),)
+
+        result = switch(builder, self.mode, range(len(layout.ROUNDINGS)), choose)[0] * spacing
+        self.is_right &= abs(result) <= largest
+        result = where(result < flushed_below, self.zero, result)
+        if self.request != layout.CONVERT:
+            self.underflowed |= (size < smallest_normal) & (result - size != rest)
+        return result.call("copysign", high)
+
+    def _rounds_away(
+        self, mode: int, high: Lanes, whole: Lanes, part: Lanes, rest: Lanes, draw: int
+    ) -> Lanes:
+        """Decide a value that lies ``part + rest`` of the way from `whole` to the next integer."""
+        past_half, is_inexact = (part - 0.5) + rest, part + rest != 0.0
+        is_odd = (whole * 0.5).call("floor") != whole * 0.5
+        if mode == layout.NEAREST:
+            return (past_half > 0.0) | ((past_half == 0.0) & is_odd)
+        if mode == layout.NEAREST_AWAY:
+            return past_half >= 0.0
+        if mode == layout.STOCHASTIC:
+            if self.request == layout.FINISH:
+                words = _random_bits(self._field("finish_key"), high.reinterpreted())
+            else:
+                words = random_words(self.state, high, draw)
+            return unit_interval(words) < part + rest
+        if mode == layout.ODD:
+            return is_inexact & ~is_odd
+        if mode == layout.ZERO:
+            return self.zero != 0.0
+        return is_inexact & (high > 0.0 if mode == layout.UP else high < 0.0)
