@@ -197,7 +197,7 @@ def cholesky(G: ArrayLike, *, arithmetic: Any = None) -> Array:
     g = _square(G, "G")
     if (
         np.tril(g, -1).any()
-        and np.abs(g / 2 - g.T / 2).max() > np.finfo(g.dtype).eps ** 0.5 * np.abs(g).max()
+        and np.abs(g / 2 - g.conj().T / 2).max() > np.finfo(g.dtype).eps ** 0.5 * np.abs(g).max()
     ):
         raise ValueError("G is not symmetric: pass numpy.triu(G) to use its upper triangle alone")
     return _apply(lambda a, g: (steps.cholesky(a, g),), arithmetic, [g.shape], g)[0]

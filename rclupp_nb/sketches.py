@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic
-from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import Array, adjoint
 from rclupp_nb.kernels.conversion import nearest
 from rclupp_nb.kernels.count_sketch import count_sketch, count_sketch_columns
 from rclupp_nb.kernels.gaussian import gaussian_columns, gaussian_sketch
 from rclupp_nb.kernels.stages import InnerProducts, ReadRows
 from rclupp_nb.kernels.sweep import sweep
-from rclupp_nb.validation import Seed, as_count, as_matrix, draw_key, finite_peaks, require_choice
+from rclupp_nb.validation import (
+    Seed,
+    as_count,
+    as_matrix,
+    draw_key,
+    finite_peaks,
+    require_choice,
+    require_real,
+)
 
 KINDS = ("sparse", "gaussian", "countsketch")
 # With fewer, an identity stacked over zeros makes a small sketch singular now and then.
@@ -137,14 +145,16 @@ class DenseSketch(Sketch):
         self.matrix, self.size = matrix, len(matrix)
 
     def _apply(self, arithmetic: KernelArithmetic, x: Array, offset: int) -> Array:
+        if x.dtype.kind != "c":
+            require_real(self.matrix.dtype, "sketch", "a sketch of a real X")
         columns = nearest(arithmetic, self.matrix[:, offset : offset + len(x)])
-        product = sweep(arithmetic, ReadRows(x), InnerProducts(columns.T)).T
+        product = adjoint(sweep(arithmetic, ReadRows(x), InnerProducts(adjoint(columns))))
         if not np.isfinite(product).all():  # every entry of S reaches the product
             finite_peaks(self.matrix, "sketch")
         return product
 
     def _columns(self, start: int, count: int) -> Array:
-        return self.matrix[:, start : start + count].astype(np.float64)
+        return self.matrix[:, start : start + count].astype(np.result_type(self.matrix, float))
 
 
 def default_size(kind: str, m: int, n: int) -> int:

@@ -63,11 +63,11 @@ class Tall(ABC):
         return self.then(Multiply(multiplier))
 
     def gram(self) -> Array:
-        """Return XᵀX."""
+        """Return XᴴX."""
         return symmetric(self._gram_and_cross()[:, : self.shape[1]])
 
     def cross(self) -> Array:
-        """Return Xᵀb, from the same pass as `gram`."""
+        """Return Xᴴb, from the same pass as `gram`."""
         return self._gram_and_cross()[:, self.shape[1] :]
 
     def _gram_and_cross(self) -> Array:
@@ -77,7 +77,7 @@ class Tall(ABC):
 
     @abstractmethod
     def inner_products(self) -> Array:
-        """Return the upper triangle of ``[XᵀX  Xᵀb]``."""
+        """Return the upper triangle of ``[XᴴX  Xᴴb]``."""
 
     @abstractmethod
     def sketch(self, s: Sketch) -> Array:
@@ -101,7 +101,7 @@ class Tall(ABC):
 
     @abstractmethod
     def householder_r(self) -> Array:
-        """Return ``[R  Qᵀb]`` by Householder reflections."""
+        """Return ``[R  Qᴴb]`` by Householder reflections."""
 
     @abstractmethod
     def normal_residual(self, solution: Array) -> Array:

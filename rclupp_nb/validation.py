@@ -14,18 +14,21 @@ from rclupp_nb.kernels.peaks import column_peaks
 Seed = Any  # whatever numpy.random.default_rng takes
 
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+WORKING_DTYPES = frozenset(map(np.dtype, (np.float64, np.float32, np.complex128, np.complex64)))
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
-    """Return float64 or float32, whichever data of this type is computed in."""
+    """Return float64, float32 or their complex types, whichever this type is computed in."""
     if dtype.kind in "biu":
         return _FLOAT64
     if dtype.kind == "f" and dtype.itemsize <= 8:
         return _FLOAT64 if dtype.itemsize == 8 else _FLOAT32
-    remedy = {
-        "c": "complex matrices are not supported; numpy.linalg handles them",
-        "f": "long double would lose digits silently; convert it with .astype(numpy.float64)",
-    }.get(dtype.kind, "convert it to real numbers first, for example with .astype(float)")
+    if dtype.kind == "c" and dtype.itemsize <= 16:
+        return np.dtype(f"c{dtype.itemsize}")
+    remedy = "convert it to numbers first, for example with .astype(float)"
+    if dtype.kind in "fc":
+        kind = "float" if dtype.kind == "f" else "complex"
+        remedy = f"long double would lose digits silently; convert it with .astype({kind})"
     raise TypeError(f"{name} has dtype {dtype}: {remedy}")
 
 
@@ -52,14 +55,27 @@ def _unwrap(data: Any, name: str) -> Array:
     return np.asarray(data)
 
 
-def as_real_array(data: Any, name: str) -> Array:
-    """Return aligned float64 or float32 data in native byte order, copying only if needed."""
+def as_array(data: Any, name: str) -> Array:
+    """Return aligned data of a working type, in native byte order, copying only if needed."""
     array: Array = data if type(data) is np.ndarray else _unwrap(data, name)
-    dtype = working_dtype(array.dtype, name)
-    return array if array.dtype == dtype and array.flags.aligned else array.astype(dtype)
+    if array.dtype in WORKING_DTYPES and array.flags.aligned:
+        return array
+    return array.astype(working_dtype(array.dtype, name))
 
 
-as_array = as_real_array
+def require_real(dtype: np.dtype[Any], name: str, user: str) -> None:
+    """Refuse complex data where only real data will do."""
+    if dtype.kind == "c":
+        raise TypeError(
+            f"{name} has dtype {dtype}, but {user} takes only real numbers: pass {name}.real"
+        )
+
+
+def as_real_array(data: Any, name: str) -> Array:
+    """Return what `as_array` does, if that is real."""
+    array = as_array(data, name)
+    require_real(array.dtype, name, "this argument")
+    return array
 
 
 def require_matrix(shape: tuple[int, ...], name: str) -> None:
@@ -74,8 +90,8 @@ def require_matrix(shape: tuple[int, ...], name: str) -> None:
 
 
 def as_matrix(data: Any, name: str = "X") -> Array:
-    """Return a matrix as `as_real_array` does; its entries are not looked at."""
-    array = as_real_array(data, name)
+    """Return a matrix as `as_array` does; its entries are not looked at."""
+    array = as_array(data, name)
     require_matrix(array.shape, name)
     return array
 
@@ -96,7 +112,7 @@ def finite_peaks(x: Array, name: str = "X", offset: int = 0) -> Array:
         i, j = min(
             (np.argmin(np.isfinite(x[:, j])), j) for j in np.flatnonzero(~np.isfinite(peaks))
         )
-        value = "NaN" if np.isnan(x[i, j]) else "Inf" if x[i, j] > 0 else "-Inf"
+        value = "NaN" if np.isnan(x[i, j]) else "-Inf" if x[i, j] == -np.inf else "Inf"
         raise ValueError(
             f"{name} must be finite, but holds {value} at ({offset + i}, {j}): "
             f"drop row {offset + i} or fill in column {j}"

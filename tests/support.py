@@ -14,6 +14,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 DTYPES = [np.float64, np.float32]
+COMPLEX_DTYPES = [np.complex128, np.complex64]
 METHODS = [
     "choleskyqr",
     "choleskyqr2",
@@ -31,6 +32,8 @@ def unit_roundoff(dtype):
 
 
 def gaussian(m, n, dtype=np.float64, seed=0):
+    if np.dtype(dtype).kind == "c":
+        return gaussian(m, 2 * n, seed=seed).view(complex).astype(dtype)
     return np.random.default_rng(seed).standard_normal((m, n)).astype(dtype)
 
 
@@ -50,19 +53,19 @@ def seed_for(method, seed=0):
 def errors_in_units(x, q, r):
     """Return the orthogonality and the worst column residual, in units of roundoff."""
     u = unit_roundoff(q.dtype)
-    x, q, r = (np.asarray(a, np.float64) for a in (x, q, r))
+    x, q, r = (np.asarray(a, np.result_type(q, float)) for a in (x, q, r))
     # Short products, summed in long double, keep the oracle's own error near one unit.
-    gram = np.zeros((q.shape[1],) * 2, np.longdouble) - np.eye(q.shape[1])
+    gram = np.zeros((q.shape[1],) * 2, np.result_type(q, np.longdouble)) - np.eye(q.shape[1])
     step = 32 if u < 1e-10 else 1 << 16
     for top in range(0, len(q), step):
-        gram += q[top : top + step].T @ q[top : top + step]
+        gram += q[top : top + step].conj().T @ q[top : top + step]
     exponents = np.frexp(np.abs(x).max(axis=0))[1]
-    x, r = np.ldexp(x, -exponents), np.ldexp(r, -exponents)
+    x, r = (a * 2.0 ** (-exponents // 2) * 2.0 ** -(exponents // 2) for a in (x, r))
     misfit, norms = np.linalg.norm(q @ r - x, axis=0), np.linalg.norm(x, axis=0)
     relative = np.where(
         norms > 0, misfit / np.where(norms > 0, norms, 1), np.where(misfit, np.inf, 0)
     )
-    return float(np.sqrt((gram**2).sum())) / u, relative.max() / u
+    return float(np.sqrt((abs(gram) ** 2).sum())) / u, relative.max() / u
 
 
 def assert_qr(x, q, r):
@@ -71,7 +74,7 @@ def assert_qr(x, q, r):
     assert (q.shape, r.shape) == ((m, min(m, n)), (min(m, n), n))
     assert q.dtype == r.dtype == x.dtype
     assert not np.tril(r, -1).any()
-    assert (r.diagonal() >= 0).all()
+    assert (r.diagonal() == abs(r.diagonal())).all()
     orthogonality, residual = errors_in_units(x, q, r)
     assert orthogonality <= 10 * n + 100
     assert residual <= 10 * n + 100

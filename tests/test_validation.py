@@ -89,7 +89,6 @@ def test_thin_and_empty_shapes_are_numpys(shape):
     [
         (np.ones(3), ValueError, r"2-D.*\(3,\)"),
         (np.ones((2, 3, 2)), ValueError, r"\(2, 3, 2\).*loop"),
-        (np.ones((3, 2), complex), TypeError, "complex128"),
         (np.ones((3, 2), object), TypeError, "object"),
         ([["1", "2"]], TypeError, "U1"),
         (pd.DataFrame({"city": ["a"]}), TypeError, "'city'"),

@@ -31,6 +31,8 @@ def tolerance(n: int) -> int:
 
 def column_norms(a: Array) -> Array:
     """Return the 2-norms of the columns in float64, without overflow and without BLAS."""
+    if a.dtype.kind == "c":
+        a = np.vstack([a.real, a.imag])
     with np.errstate(all="ignore"):
         squares = np.einsum("ij,ij->j", a, a, dtype=np.float64)
         if squares.size and _SAFE_SQUARE < squares.min() <= squares.max() < math.inf:
@@ -48,13 +50,17 @@ def frobenius(a: Array) -> float:
 
 def _inverse_sizes(last: Pass) -> tuple[float, float]:
     """Bound the trace and the Frobenius norm of the inverse of G scaled to a unit diagonal."""
-    n, squares = len(last.g), last.g.diagonal()
+    n, squares = len(last.g), last.g.diagonal().real
     if (distance := math.sqrt(2) * upper_norm(last.g, 1.0)) < _NEAR_IDENTITY:
         largest = (1 + distance) / (1 - distance)
         return n * largest, math.sqrt(n) * largest
     # The Gram matrix of sqrt(diag(G)) Z⁻¹ has the eigenvalues of that inverse.
-    upper = InMemory(np.diag(np.sqrt(squares)).T, keeps=False).solve(last.z).inner_products()
-    return sum(upper.diagonal().tolist()), math.sqrt(2) * upper_norm(upper, 0.0)
+    upper = (
+        InMemory(np.diag(np.sqrt(squares)).astype(last.g.dtype).T, keeps=False)
+        .solve(last.z)
+        .inner_products()
+    )
+    return sum(upper.diagonal().real.tolist()), math.sqrt(2) * upper_norm(upper, 0.0)
 
 
 def orthogonality_loss(last: Pass, format: Format) -> float:
@@ -62,7 +68,7 @@ def orthogonality_loss(last: Pass, format: Format) -> float:
 
     If E is the error in G and in its Cholesky factor Z, then QᵀQ - I ≈ Z⁻ᵀ E Z⁻¹.
     """
-    m, squares = last.q.shape[0], last.g.diagonal()
+    m, squares = last.q.shape[0], last.g.diagonal().real
     trace, size = _inverse_sizes(last)
     underflow = m * format.smallest_normal / max(min(squares.tolist()), math.ulp(0))
     loss = (_GRAM_NOISE + underflow) * trace + _GRAM_BIAS * size

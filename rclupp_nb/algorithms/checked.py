@@ -15,7 +15,7 @@ from rclupp_nb.algorithms.steps import in_range
 from rclupp_nb.errors import AccuracyWarning, BreakdownError
 from rclupp_nb.sketches import as_sketch
 from rclupp_nb.tall import InMemory, Tall
-from rclupp_nb.validation import as_matrix, require_tall
+from rclupp_nb.validation import as_matrix, require_real, require_tall
 
 # The estimate of the residual is pessimistic by about this much, and a warning should be true.
 _PESSIMISM = 8
@@ -108,6 +108,7 @@ def factor_in_memory(name: str, data: Any, arithmetic: Any, **options: Any) -> Q
     x = InMemory(as_matrix(data))
     if arithmetic is None:
         return factor(name, x, Run(x.dtype), options)
+    require_real(x.dtype, "X", "arithmetic=")
     run = StepwiseRun(x.dtype, assign(arithmetic, METHODS[name].steps))
     return QRResult(
         *(part.astype(np.float64, copy=False) for part in factor(name, x, run, options))

@@ -13,6 +13,7 @@ from rclupp_nb.algorithms.steps import (
     householder,
     householder_with_q,
     lu,
+    positive_product,
     product,
     shifted_cholesky,
     signs_of,
@@ -80,7 +81,7 @@ def lc2(run: Run, x: Tall) -> Factors:
     g = run("E_g", gram, m)
     del m  # as large as X
     r_0 = run("E_h", cholesky, g, signs_of(n))
-    r_1 = run("E_d", product, r_0, n)
+    r_1 = run("E_d", positive_product, r_0, n)
     q_1 = run("E_e", solve, x, r_1)
     return cholesky_pass(run, FIRST_PASS, q_1, r_1)
 
@@ -96,7 +97,7 @@ def rclupp_preconditioner(run: Run, x: Tall, x_s: Tall) -> tuple[Tall, Array]:
     """Lines 2 to 5 of RCLUPP, which `qr` shares."""
     m, n, _ = run("E_b", lu, x_s)
     r_0 = run("E_c", householder, m, signs_of(n))
-    r_1 = run("E_d", product, r_0, n)
+    r_1 = run("E_d", positive_product, r_0, n)
     return run("E_e", solve, x, r_1), r_1
 
 
@@ -111,7 +112,7 @@ def rcluppr(run: Run, x: Tall, s: Sketch) -> Factors:
     m_s = run("E_a", sketch, s, m)
     del m  # as large as X
     r_0 = run("E_c", householder, m_s, signs_of(n))
-    r_1 = run("E_d", product, r_0, n)
+    r_1 = run("E_d", positive_product, r_0, n)
     q_1 = run("E_e", solve, x, r_1)
     return two_passes(run, q_1, r_1)
 

@@ -14,7 +14,7 @@ from rclupp_nb.errors import BreakdownError
 from rclupp_nb.kernels.conversion import rounded
 from rclupp_nb.simulation import Arithmetic, as_arithmetic
 from rclupp_nb.tall import InMemory
-from rclupp_nb.validation import require_choice
+from rclupp_nb.validation import require_choice, require_real
 
 Operands = ParamSpec("Operands")
 Result = TypeVar("Result")
@@ -120,6 +120,8 @@ def finish(result: Any) -> Any:
 
 def start(choice: Arithmetic | None, dtype: np.dtype[Any]) -> KernelArithmetic:
     """Return the kernels' arithmetic for one step."""
+    if choice is not None:
+        require_real(dtype, "X", "a simulated arithmetic")
     return native(dtype) if choice is None else choice._start()
 
 

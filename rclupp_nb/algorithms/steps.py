@@ -36,12 +36,13 @@ def lu(arithmetic: KernelArithmetic, x: Tall) -> tuple[InMemory, Array, Array]:
 
 
 def signs_of(n: Array) -> Signs:
-    """Return the signs of N's diagonal. An R₀ that has them makes that of R₀ N positive."""
-    return tuple(np.sign(n.diagonal()).tolist())
+    """Return the signs for the diagonal of R₀ that make that of R₀ N positive."""
+    return tuple(np.sign(n.diagonal()).conj().tolist())
 
 
 def _signed(r: Array, signs: Signs) -> Array:
-    return r if signs is None else r * np.array(signs, r.dtype)[:, None]
+    with np.errstate(under="ignore"):
+        return r if signs is None else r * np.array(signs, r.dtype)[:, None]
 
 
 def householder(arithmetic: KernelArithmetic, x: Tall, signs: Signs = None) -> Array:
@@ -58,6 +59,14 @@ def householder_with_q(arithmetic: KernelArithmetic, x: Tall) -> tuple[Tall, Arr
 def product(arithmetic: KernelArithmetic, a: Array, b: Array) -> Array:
     """Return the product of two upper triangular matrices."""
     return in_range(triangular_product(arithmetic, a, b), "the triangular product")
+
+
+def positive_product(arithmetic: KernelArithmetic, r_0: Array, n: Array) -> Array:
+    """Return R₀ N, whose diagonal is real but for rounding errors, without those."""
+    r_1 = product(arithmetic, r_0, n)
+    if r_1.dtype.kind == "c":
+        np.fill_diagonal(r_1.imag, 0)
+    return r_1
 
 
 def solve(arithmetic: KernelArithmetic, x: Tall, r: Array) -> Tall:
@@ -82,7 +91,7 @@ def shift_for(arithmetic: KernelArithmetic, g: Array, m: int, shift: float | Non
     """Return the user's shift, or the paper's 11 (mn + n(n + 1)) u ‖X‖_g², in the format."""
     n, u = len(g), arithmetic.format.unit_roundoff
     if shift is None:
-        shift = 11 * (m * n + n * (n + 1)) * u * float(g.diagonal().max())
+        shift = 11 * (m * n + n * (n + 1)) * u * float(g.diagonal().real.max())
     return nearest(arithmetic, np.full(n, shift))
 
 

@@ -4,29 +4,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rclupp_nb.algorithms.accuracy import frobenius
-from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import Array, adjoint, ldexp
 from rclupp_nb.kernels.double_word import product_minus
+from rclupp_nb.kernels.peaks import column_peaks
 from rclupp_nb.validation import as_matrix, finite_peaks
 
 BLOCK = 2048  # terms of a long inner product that stay in cache together
 
 
 def exact_difference(a: Array, b: Array, c: Array) -> Array:
-    """Return ``a @ b - c`` in float64, with the rounding error of twice that precision."""
-    a, b, c = (x.astype(np.float64, copy=False) for x in (a, b, c))
+    """Return ``a @ b - c`` in double precision, with the rounding error of twice that."""
+    dtype = np.result_type(a, b, c, np.float64)
+    a, b, c = (x.astype(dtype, copy=False) for x in (a, b, c))
     if c.size == 0:
         return c.copy()
     # Error terms of tiny products would underflow.
-    exponents = np.frexp(np.abs(b).max(axis=0, initial=0))[1]
+    exponents = np.frexp(column_peaks(b))[1]
     with np.errstate(all="ignore"):
-        b, c = np.ldexp(b, -exponents), np.ldexp(c, -exponents)
+        b, c = ldexp(b, -exponents), ldexp(c, -exponents)
         blocks = ((a[:, k : k + BLOCK], b[k : k + BLOCK]) for k in range(0, len(b), BLOCK))
-        difference: Array = np.ldexp(product_minus(blocks, c), exponents)
+        difference: Array = ldexp(product_minus(blocks, c), exponents)
     return difference
 
 
 def orthogonality(Q: ArrayLike) -> float:
-    """Return ‖QᵀQ - I‖_F, evaluated in double-double.
+    """Return ‖QᴴQ - I‖_F, evaluated in double-double.
 
     Parameters
     ----------
@@ -39,7 +41,7 @@ def orthogonality(Q: ArrayLike) -> float:
     """
     q = as_matrix(Q, "Q")
     finite_peaks(q, "Q")
-    return frobenius(exact_difference(q.T, q, np.eye(q.shape[1])))
+    return frobenius(exact_difference(adjoint(q), q, np.eye(q.shape[1])))
 
 
 def residual(X: ArrayLike, Q: ArrayLike, R: ArrayLike) -> float:

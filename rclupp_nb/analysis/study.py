@@ -9,7 +9,7 @@ from rclupp_nb.algorithms.listings import METHODS, Factors
 from rclupp_nb.algorithms.runs import Run, assign
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.tall import InMemory
-from rclupp_nb.validation import as_matrix, finite_peaks, require_choice
+from rclupp_nb.validation import as_matrix, finite_peaks, require_choice, require_real
 
 
 class Study:
@@ -20,6 +20,7 @@ class Study:
     ) -> None:
         require_choice(method, METHODS, "method")
         self.x, self.method = as_matrix(data), METHODS[method]
+        require_real(self.x.dtype, "X", "the laboratory")
         if self.x.size == 0:
             raise ValueError(f"X has shape {self.x.shape}: there are no operations to study")
         finite_peaks(self.x)

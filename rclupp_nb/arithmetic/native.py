@@ -13,7 +13,7 @@ from rclupp_nb.runtime import sizes
 class Native(NamedTuple):
     """The `arithmetic` argument that makes a kernel compute in the type of `padding`."""
 
-    padding: np.floating[Any]
+    padding: np.inexact[Any]
     compensates: bool = False
 
     @property
@@ -24,7 +24,7 @@ class Native(NamedTuple):
     @property
     def format(self) -> Format:
         """The format that results are rounded to."""
-        return FORMATS["fp64" if self.padding.itemsize == 8 else "fp32"]
+        return FORMATS["fp64" if self.padding.real.itemsize == 8 else "fp32"]
 
     @property
     def slowdown(self) -> int:
@@ -43,11 +43,14 @@ class Native(NamedTuple):
         """Let running kernels end soon, with useless results; native ones do anyway."""
 
 
-_NATIVE = {np.dtype(kind): Native(kind(0)) for kind in (np.float64, np.float32)}
+_NATIVE = {
+    np.dtype(kind): Native(kind(0))
+    for kind in (np.float64, np.float32, np.complex128, np.complex64)
+}
 
 
 def native(dtype: np.dtype[Any]) -> Native:
-    """Return the native arithmetic of float64 or float32."""
+    """Return the native arithmetic of float64, float32 or their complex types."""
     return _NATIVE[dtype]
 
 

@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.extending import overload
 
 from rclupp_nb.arithmetic.bits import random_bits
+from rclupp_nb.arithmetic.complex import ComplexEmitter
 from rclupp_nb.arithmetic.native import Native, NativeEmitter
 from rclupp_nb.arithmetic.simulated import Simulated, SimulatedEmitter
 from rclupp_nb.arithmetic.vectors import VectorType, intrinsic, splat
@@ -22,9 +23,13 @@ from rclupp_nb.runtime.sizes import GRAM_TILE_COLUMNS
 KernelArithmetic = Native | Simulated
 
 
+def _is_complex(arithmetic: Any) -> bool:
+    return isinstance(arithmetic[0], types.Complex)
+
+
 def _emitter(context: Any, builder: Any, arithmetic: Any, value: Any) -> Any:
     if arithmetic.instance_class is Native:
-        return NativeEmitter(builder)
+        return (ComplexEmitter if _is_complex(arithmetic) else NativeEmitter)(builder)
     state = context.make_array(arithmetic[1])(context, builder, builder.extract_value(value, 1))
     return SimulatedEmitter(builder, state.data)
 
@@ -36,6 +41,8 @@ def _rank(operand: Any) -> int:
 def _operation(kind: str, arithmetic: Any, *operands: Any, negate_first: bool = False) -> Any:
     """Return the signature and the code of one operation."""
     scalar = arithmetic[0]
+    if negate_first and _is_complex(arithmetic):
+        kind, negate_first = kind.replace("fma", "fms"), False
     operands = tuple(x if _rank(x) else scalar for x in operands)
     result = max(operands, key=_rank)
     parts = len(result) if _rank(result) == 2 else 1
@@ -84,7 +91,7 @@ def div(typing: Any, arithmetic: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def sqrt(typing: Any, arithmetic: Any, a: Any) -> Any:
-    """Return the square root of `a`."""
+    """Return the square root of the real part of `a`."""
     return _operation("sqrt", arithmetic, a)
 
 
@@ -92,6 +99,43 @@ def sqrt(typing: Any, arithmetic: Any, a: Any) -> Any:
 def fma(typing: Any, arithmetic: Any, a: Any, b: Any, c: Any) -> Any:
     """Return ``c + a * b``."""
     return _operation("fma", arithmetic, a, b, c)
+
+
+@intrinsic
+def conj_fma(typing: Any, arithmetic: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``c + conj(a) * b``, a term of an inner product."""
+    return _operation("conj_fma" if _is_complex(arithmetic) else "fma", arithmetic, a, b, c)
+
+
+@intrinsic
+def is_complex(typing: Any, arithmetic: Any) -> Any:
+    """Return whether the numbers are complex, as a compile-time constant."""
+    answer = ir.IntType(1)(_is_complex(arithmetic))
+    return types.boolean(arithmetic), lambda context, builder, signature, arguments: answer
+
+
+def _unless_real(kind: str, arithmetic: Any, a: Any) -> Any:
+    if _is_complex(arithmetic):
+        return _operation(kind, arithmetic, a)
+    return a(arithmetic, a), lambda context, builder, signature, arguments: arguments[1]
+
+
+@intrinsic
+def conj(typing: Any, arithmetic: Any, a: Any) -> Any:
+    """Return the conjugate of `a`."""
+    return _unless_real("conj", arithmetic, a)
+
+
+@intrinsic
+def real_part(typing: Any, arithmetic: Any, a: Any) -> Any:
+    """Return `a` without its imaginary part."""
+    return _unless_real("real", arithmetic, a)
+
+
+@intrinsic
+def imaginary_part(typing: Any, arithmetic: Any, a: Any) -> Any:
+    """Return a complex `a` without its real part."""
+    return _unless_real("imaginary", arithmetic, a)
 
 
 @intrinsic
@@ -112,7 +156,7 @@ def empty_sum(typing: Any, arithmetic: Any) -> Any:
     vector = VectorType(arithmetic[0])
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return ir.Constant(context.get_value_type(vector), [-0.0] * vector.lanes)
+        return ir.Constant(context.get_value_type(vector), [-0.0] * (vector.lanes * vector.parts))
 
     return vector(arithmetic), emit
 
@@ -148,13 +192,14 @@ def lane_sum(typing: Any, arithmetic: Any, vector: Any) -> Any:
 
 @intrinsic
 def convert(typing: Any, arithmetic: Any, value: Any) -> Any:
-    """Return the nearest number of the format to a float64; this is data, not an operation."""
+    """Return the nearest number of the format to a double; this is data, not an operation."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         target = context.get_value_type(arithmetic[0])
         return _emitter(context, builder, arithmetic, arguments[0]).convert(arguments[1], target)
 
-    return arithmetic[0](arithmetic, types.float64), emit
+    given = types.complex128 if _is_complex(arithmetic) else types.float64
+    return arithmetic[0](arithmetic, given), emit
 
 
 @kernel

@@ -24,19 +24,21 @@ intrinsic: Callable[[Callable[..., Any]], Any] = _intrinsic
 
 
 class VectorType(types.Type):
-    """As many floats as fill one of the host's vector registers."""
+    """As many real or complex numbers as fill one of the host's vector registers."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         self.lanes = 8 * sizes.VECTOR_BYTES // dtype.bitwidth
+        self.part = getattr(dtype, "underlying_float", dtype)
+        self.parts = dtype.bitwidth // self.part.bitwidth  # floats in a lane
         super().__init__(f"vector({dtype} x {self.lanes})")
 
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: VectorType) -> None:
-        lane = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
+        part = manager.lookup(vector.part).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(part, vector.lanes * vector.parts))
 
 
 def shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
@@ -45,17 +47,28 @@ def shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
     return builder.shuffle_vector(left, right, mask)
 
 
+def as_pair(builder: Any, scalar: Any) -> Any:
+    """Emit the vector of the two parts of a complex scalar."""
+    pair = ir.Constant(ir.VectorType(scalar.type.elements[0], 2), ir.Undefined)
+    for k in (0, 1):
+        pair = builder.insert_element(pair, builder.extract_value(scalar, k), INT32(k))
+    return pair
+
+
 def splat(builder: Any, scalar: Any, count: int) -> Any:
     """Emit a vector with `scalar` in every lane."""
+    if isinstance(scalar.type, ir.BaseStructType):
+        pair = as_pair(builder, scalar)
+        return shuffle(builder, pair, pair, [0, 1] * count)
     empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * count)
 
 
-def fold_lanes(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
-    """Emit one scalar from a vector, by combining its halves until one lane is left."""
-    while (half := vector.type.count // 2) > 0:
+def fold_lanes(builder: Any, vector: Any, combine: Callable[[Any, Any], Any], keep: int = 1) -> Any:
+    """Emit a scalar, or a vector of `keep` floats, by combining a vector's halves over and over."""
+    while (half := vector.type.count // 2) >= keep:
         vector = combine(*(shuffle(builder, vector, vector, range(k, k + half)) for k in (0, half)))
-    return builder.extract_element(vector, INT32(0))
+    return builder.extract_element(vector, INT32(0)) if keep == 1 else vector
 
 
 def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
@@ -77,12 +90,17 @@ class _Matrix:
         self.data = array.data
         self.shape = cgutils.unpack_tuple(builder, array.shape)
         self.strides = cgutils.unpack_tuple(builder, array.strides)
-        self.vector = context.get_value_type(VectorType(array_type.dtype))
-        self.itemsize = array_type.dtype.bitwidth // 8
+        vector = VectorType(array_type.dtype)
+        self.vector, self.lanes, self.parts = (
+            context.get_value_type(vector),
+            vector.lanes,
+            vector.parts,
+        )
+        self.itemsize, self.alignment = vector.dtype.bitwidth // 8, vector.part.bitwidth // 8
 
     def _check(self, i: Any, j: Any) -> None:
         builder = self.builder
-        end = builder.add(i, INT64(self.vector.count))
+        end = builder.add(i, INT64(self.lanes))
         outside = builder.icmp_signed("!=", self.strides[0], INT64(self.itemsize))
         for index, limit in ((i, self.shape[0]), (j, self.shape[1])):
             outside = builder.or_(outside, builder.icmp_unsigned(">=", index, limit))
@@ -102,13 +120,13 @@ class _Matrix:
     def load(self, i: Any, j: Any) -> Any:
         # An empty statement stops LLVM unrolling the loop: ours are too short to repay the set-up.
         self.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
-        return self.builder.load(self._pointer(i, j), align=self.itemsize)
+        return self.builder.load(self._pointer(i, j), align=self.alignment)
 
     def store(self, i: Any, j: Any, value: Any) -> None:
-        self.builder.store(value, self._pointer(i, j), align=self.itemsize)
+        self.builder.store(value, self._pointer(i, j), align=self.alignment)
 
     def below(self, i: Any, vectors: int) -> Any:
-        return self.builder.add(i, INT64(vectors * self.vector.count))
+        return self.builder.add(i, INT64(vectors * self.lanes))
 
 
 def _constant(a: Any, value: int) -> Any:
@@ -130,7 +148,8 @@ def strip_rows(typing: Any, a: Any) -> Any:
 @intrinsic
 def run_rows(typing: Any, a: Any) -> Any:
     """Return the number of rows of `a` in a run of a sum, as a compile-time constant."""
-    return _constant(a, sizes.RUN_TERMS * VectorType(a.dtype).lanes)
+    vector = VectorType(a.dtype)  # a complex product adds two terms
+    return _constant(a, sizes.ceil_div(sizes.RUN_TERMS, vector.parts) * vector.lanes)
 
 
 @intrinsic
@@ -251,13 +270,14 @@ def transpose_square(typing: Any, source: Any, i: Any, j: Any, target: Any) -> A
         read = _Matrix(context, builder, source, arguments[0])
         written = _Matrix(context, builder, target, arguments[3])
         row, column = arguments[1:3]
-        count = read.vector.count
+        count, parts = read.lanes, read.parts
         square = [read.load(row, builder.add(column, INT64(q))) for q in range(count)]
         # Swap the off-diagonal blocks of every size, halving it down to single lanes.
         block = count // 2
         while block:
             low = [count + p - block if p & block else p for p in range(count)]
             high = [count + p if p & block else p + block for p in range(count)]
+            low, high = ([parts * p + k for p in x for k in range(parts)] for x in (low, high))
             for q in (q for q in range(count) if not q & block):
                 pair = square[q], square[q + block]
                 square[q], square[q + block] = (shuffle(builder, *pair, x) for x in (low, high))
@@ -294,7 +314,7 @@ def prefetch(typing: Any, location: Any) -> Any:
 
 @intrinsic
 def largest_magnitude(typing: Any, strip: Any) -> Any:
-    """Return the largest absolute value in a strip, passing over NaN."""
+    """Return the largest ``abs(x.real) + abs(x.imag)`` in a strip, passing over NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def larger(candidate: Any, best: Any) -> Any:
@@ -302,7 +322,37 @@ def largest_magnitude(typing: Any, strip: Any) -> Any:
 
         best = ir.Constant(context.get_value_type(strip.dtype), None)
         for vector in cgutils.unpack_tuple(builder, arguments[0]):
-            best = larger(call_llvm(builder, "fabs", vector), best)
+            size = call_llvm(builder, "fabs", vector)
+            if strip.dtype.parts == 2:
+                swapped = [k ^ 1 for k in range(size.type.count)]
+                size = builder.fadd(size, shuffle(builder, size, size, swapped))
+            best = larger(size, best)
         return fold_lanes(builder, best, larger)
 
-    return strip.dtype.dtype(strip), emit
+    return strip.dtype.part(strip), emit
+
+
+def _larger_bits(builder: Any, a: Any, b: Any) -> Any:
+    """Emit the larger absolute values, compared as integers: there NaN is above Inf."""
+    width = 64 if isinstance(a.type.element, ir.DoubleType) else 32
+    bits = ir.VectorType(ir.IntType(width), a.type.count)
+    left, right = (builder.bitcast(call_llvm(builder, "fabs", x), bits) for x in (a, b))
+    return builder.bitcast(
+        builder.select(builder.icmp_signed(">", left, right), left, right), a.type
+    )
+
+
+@intrinsic
+def larger_parts(typing: Any, a: Any, b: Any) -> Any:
+    """Return the larger absolute value of each float of two vectors; NaN wins."""
+    return a(a, b), lambda context, builder, signature, given: _larger_bits(builder, *given)
+
+
+@intrinsic
+def largest_part(typing: Any, a: Any) -> Any:
+    """Return the largest float of a vector from `larger_parts`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return fold_lanes(builder, arguments[0], lambda x, y: _larger_bits(builder, x, y))
+
+    return a.part(a), emit

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.algorithms.checked import QRResult
 from rclupp_nb.arithmetic.native import native
-from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import Array, ldexp
 from rclupp_nb.drivers.route import Scaled, factor
 from rclupp_nb.kernels.pivoting import pivoted_qr
 from rclupp_nb.tall import InMemory, Tall
@@ -84,7 +84,7 @@ def qr_of(x: Tall, mode: str, pivoting: bool, rng: Seed) -> Any:
         r = scaled.unscaled_r()
         if pivoting:
             # Columns that tie for a pivot can come out a rounding error in the wrong order.
-            np.fill_diagonal(r, np.minimum.accumulate(r.diagonal()))
+            np.fill_diagonal(r, np.minimum.accumulate(r.diagonal().real))
         q = None if mode == "r" or scaled.q is None else scaled.q.result()
     if mode == "r":
         return (r, order) if pivoting else r
@@ -95,7 +95,7 @@ def _pivoted(scaled: Scaled) -> tuple[Scaled, Array]:
     """Pivot the small R, whose columns have the lengths and angles of those of X."""
     exponents = np.frexp(column_norms(scaled.r))[1]
     with np.errstate(under="ignore"):
-        unit = np.ldexp(scaled.r, -exponents)
+        unit = ldexp(scaled.r, -exponents)
     if scaled.exponents is not None:
         exponents += scaled.exponents
     rotation, r, order = pivoted_qr(native(unit.dtype), unit, exponents)

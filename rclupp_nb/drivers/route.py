@@ -10,7 +10,7 @@ import numpy as np
 from rclupp_nb.algorithms import accuracy
 from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass, rclupp_preconditioner
 from rclupp_nb.algorithms.runs import Run
-from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import Array, adjoint, ldexp
 from rclupp_nb.errors import AccuracyWarning, BreakdownError, RangeError
 from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch, SampledSketch
 from rclupp_nb.tall import InMemory, Tall
@@ -42,8 +42,8 @@ class Scaled(NamedTuple):
         if self.exponents is None:
             return self.r
         with np.errstate(over="ignore", under="ignore"):
-            r: Array = np.ldexp(self.r, self.exponents)
-            lost = accuracy.column_norms(np.ldexp(r, -self.exponents) - self.r)
+            r: Array = ldexp(self.r, self.exponents)
+            lost = accuracy.column_norms(ldexp(r, -self.exponents) - self.r)
         require_representable(r, "R")
         half_tolerance = accuracy.tolerance(r.shape[1]) * np.finfo(r.dtype).eps / 4
         if (spoiled := lost > half_tolerance * accuracy.column_norms(self.r)).any():
@@ -79,7 +79,7 @@ def equilibrate(x: Tall, name: str) -> tuple[Tall, Array | None]:
     reach = np.finfo(x.dtype).maxexp - 2  # the factors themselves must be normal numbers
     exponents = np.clip(np.frexp(peaks)[1], -reach, reach)
     logger.debug("scaling the columns of %s by powers of two", name)
-    return x.scaled(np.ldexp(x.dtype.type(1), -exponents)), exponents
+    return x.scaled(np.ldexp(peaks.dtype.type(1), -exponents)), exponents
 
 
 def sketch_size(m: int, n: int) -> int:
@@ -140,7 +140,7 @@ def factor(x: Tall, rng: Seed, wants_q: bool, name: str = "X") -> Scaled:
             logger.info("%d×%d: RCLUPP with %r and %d CholeskyQR pass(es)", m, n, sketch, count)
             qt_b = last.q.cross()
             if qt_b.size:
-                qt_b = InMemory(qt_b.T).solve(last.z).result().T
+                qt_b = adjoint(InMemory(adjoint(qt_b)).solve(last.z).result())
             return Scaled(x, exponents, factors.q, factors.r, qt_b)
         logger.debug("%r failed the accuracy check", sketch)
     if exponents is None:

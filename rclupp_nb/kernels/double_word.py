@@ -11,7 +11,17 @@ import numpy as np
 
 from rclupp_nb.arithmetic.bits import two_sum
 from rclupp_nb.arithmetic.native import Native, native
-from rclupp_nb.arithmetic.operations import add, fma, mul, sub, true_fms
+from rclupp_nb.arithmetic.operations import (
+    add,
+    conj,
+    fma,
+    imaginary_part,
+    is_complex,
+    mul,
+    real_part,
+    sub,
+    true_fms,
+)
 from rclupp_nb.arithmetic.vectors import (
     entry,
     lanes,
@@ -40,11 +50,19 @@ def _two_sum(arithmetic: Native, a: Any, b: Any) -> tuple[Any, Any]:
 
 
 @inline
-def _add_term(arithmetic: Native, high: Any, low: Any, a: Any, b: Any) -> tuple[Any, Any]:
-    """Return ``high + low + a * b``."""
+def _add_part(arithmetic: Native, high: Any, low: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """Return ``high + low + a * b`` for a real or imaginary `a`, whose product rounds once."""
     product = mul(arithmetic, a, b)
     total, error = _two_sum(arithmetic, high, product)
     return total, add(arithmetic, low, sub(arithmetic, error, true_fms(arithmetic, a, b, product)))
+
+
+@inline
+def _add_term(arithmetic: Native, high: Any, low: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """Return ``high + low + a * b``."""
+    if is_complex(arithmetic):
+        high, low = _add_part(arithmetic, high, low, imaginary_part(arithmetic, a), b)
+    return _add_part(arithmetic, high, low, real_part(arithmetic, a), b)
 
 
 @kernel
@@ -111,7 +129,7 @@ def _normal_residual_chunk(
             for j in range(n + 1):
                 total, rest = load(sums[k], 0, 2 * j), load(sums[k], 0, 2 * j + 1)
                 for i in range(0, rows, lanes(a)):
-                    column = load(panel, i, j)
+                    column = conj(arithmetic, load(panel, i, j))
                     total, rest = _add_term(arithmetic, total, rest, column, load(residual, i, 0))
                     rest = fma(arithmetic, column, load(residual, i, 1), rest)
                 total, rest = _two_sum(arithmetic, total, rest)
@@ -151,7 +169,7 @@ def sum_pairs(pairs: Array) -> Array:
 
 
 def normal_residual(a: Array, b: Array, x: Array) -> Array:
-    """Return ``Aᵀr`` over a last row ``rᵀr``, for each column of ``r = b - A x``.
+    """Return ``Aᴴr`` over a last row ``rᴴr``, for each column of ``r = b - A x``.
 
     `x` and the result are double-word numbers, as in `add_pairs`.
     """

@@ -1,4 +1,4 @@
-"""Inner products of columns: ``AᵀB`` and the Gram matrix ``AᵀA``.
+"""Inner products of columns: ``AᴴB`` and the Gram matrix ``AᴴA``.
 
 No running sum is long, since the errors of adding like terms line up. Each lane of a vector
 sums a short run of its rows, the runs of a panel are merged, and then the lanes are added.
@@ -9,9 +9,10 @@ from typing import Any
 from rclupp_nb.arithmetic.operations import (
     KernelArithmetic,
     add,
+    conj,
+    conj_fma,
     empty_sum,
     empty_sums,
-    fma,
     lane_sum,
     merge,
 )
@@ -50,9 +51,15 @@ def _add_sums(arithmetic: KernelArithmetic, g: Array, i: int, j: int, sums: Any)
 
 @helper
 def _add_untiled(
-    arithmetic: KernelArithmetic, g: Array, a: Array, b: Array, top: int, bottom: int
+    arithmetic: KernelArithmetic,
+    g: Array,
+    a: Array,
+    b: Array,
+    top: int,
+    bottom: int,
+    conjugates: bool,
 ) -> None:
-    """Do the edges that fill no tile, one column of `b` at a time."""
+    """Do the edges that fill no tile, one column of `b` at a time; or add their `conjugates`."""
     height, width = g.shape
     zero = empty_sum(arithmetic)
     for j in range(width):
@@ -62,17 +69,17 @@ def _add_untiled(
                 run = (zero, zero, zero, zero)
                 for k in range(start, min(start + run_rows(a), bottom), lanes(a)):
                     four = (load(a, k, i), load(a, k, i + 1), load(a, k, i + 2), load(a, k, i + 3))
-                    run = fma(arithmetic, four, load(b, k, j), run)
+                    run = conj_fma(arithmetic, four, load(b, k, j), run)
                 sums = merge(arithmetic, sums, run)
-            _add_sums(arithmetic, g, i, j, sums)
+            _add_sums(arithmetic, g, i, j, conj(arithmetic, sums) if conjugates else sums)
         for i in range(height - height % 4, height):
             total = zero
             for start in range(top, bottom, run_rows(a)):
                 single = zero
                 for k in range(start, min(start + run_rows(a), bottom), lanes(a)):
-                    single = fma(arithmetic, load(a, k, i), load(b, k, j), single)
+                    single = conj_fma(arithmetic, load(a, k, i), load(b, k, j), single)
                 total = merge(arithmetic, total, single)
-            _add_sums(arithmetic, g, i, j, (total,))
+            _add_sums(arithmetic, g, i, j, (conj(arithmetic, total) if conjugates else total,))
 
 
 @inline
@@ -94,10 +101,10 @@ def _add_tile(
         r0 = r1 = r2 = r3 = empty
         for k in range(start, min(start + run_rows(a), bottom), lanes(a)):
             few = load_across(a, k, i)
-            r0 = fma(arithmetic, few, load(b, k, 0), r0)
-            r1 = fma(arithmetic, few, load(b, k, 1), r1)
-            r2 = fma(arithmetic, few, load(b, k, 2), r2)
-            r3 = fma(arithmetic, few, load(b, k, 3), r3)
+            r0 = conj_fma(arithmetic, few, load(b, k, 0), r0)
+            r1 = conj_fma(arithmetic, few, load(b, k, 1), r1)
+            r2 = conj_fma(arithmetic, few, load(b, k, 2), r2)
+            r3 = conj_fma(arithmetic, few, load(b, k, 3), r3)
         set_cell(s0, merge(arithmetic, s0[0], r0))
         set_cell(s1, merge(arithmetic, s1[0], r1))
         set_cell(s2, merge(arithmetic, s2[0], r2))
@@ -131,14 +138,14 @@ def _add_tiles(
         _add_tile(arithmetic, g, a, b, top, bottom, tile * GRAM_TILE_COLUMNS)
     done = tiles * GRAM_TILE_COLUMNS
     if done < len(g):
-        _add_untiled(arithmetic, g[done:, :TILE_COLUMNS].T, b, a[:, done:], top, bottom)
+        _add_untiled(arithmetic, g[done:, :TILE_COLUMNS].T, b, a[:, done:], top, bottom, True)
 
 
 @helper
 def add_inner_products(
     arithmetic: KernelArithmetic, g: Array, a: Array, b: Array, rows: int
 ) -> None:
-    """Compute ``g += a[:rows].T @ b[:rows]`` for padded column-major `a` and `b`.
+    """Compute ``g += a[:rows].conj().T @ b[:rows]`` for padded column-major `a` and `b`.
 
     `g` gives the number of columns of each.
     """
@@ -154,7 +161,7 @@ def add_inner_products(
                     arithmetic, block, a[:, first:], b[:, j:], top, bottom, ahead, b.strides[1]
                 )
         if tiled_width < width:
-            _add_untiled(arithmetic, g[:, tiled_width:], a, b[:, tiled_width:], top, bottom)
+            _add_untiled(arithmetic, g[:, tiled_width:], a, b[:, tiled_width:], top, bottom, False)
 
 
 @inline
@@ -166,10 +173,10 @@ def _add_diagonal_tile(arithmetic: KernelArithmetic, g: Array, a: Array, rows: i
         r0, r1, r2, r3 = empty
         for k in range(start, min(start + run_rows(a), rows), lanes(a)):
             a0, a1, a2, a3 = load(a, k, j), load(a, k, j + 1), load(a, k, j + 2), load(a, k, j + 3)
-            r0 = fma(arithmetic, (a0,), a0, r0)
-            r1 = fma(arithmetic, (a0, a1), a1, r1)
-            r2 = fma(arithmetic, (a0, a1, a2), a2, r2)
-            r3 = fma(arithmetic, (a0, a1, a2, a3), a3, r3)
+            r0 = conj_fma(arithmetic, (a0,), a0, r0)
+            r1 = conj_fma(arithmetic, (a0, a1), a1, r1)
+            r2 = conj_fma(arithmetic, (a0, a1, a2), a2, r2)
+            r3 = conj_fma(arithmetic, (a0, a1, a2, a3), a3, r3)
         set_cell(sums, merge(arithmetic, sums[0], r0 + r1 + r2 + r3))
     _add_sums(arithmetic, g, j, j, sums[0][:1])
     _add_sums(arithmetic, g, j, j + 1, sums[0][1:3])
@@ -181,7 +188,7 @@ def _add_diagonal_tile(arithmetic: KernelArithmetic, g: Array, a: Array, rows: i
 def add_gram(
     arithmetic: KernelArithmetic, g: Array, a: Array, rows: int, ahead: int, ahead_stride: int
 ) -> None:
-    """Add the upper triangle of ``a[:rows].T @ a[:rows]`` to `g`, for one padded panel.
+    """Add the upper triangle of ``a[:rows].conj().T @ a[:rows]`` to `g`, for one padded panel.
 
     Meanwhile fetch the next panel, as `solve_panel` does, or the next columns of a wide one.
     """
@@ -190,7 +197,7 @@ def add_gram(
         ahead, ahead_stride = address(a) + TILE_COLUMNS * a.strides[1], a.strides[1]
     untiled = n % TILE_COLUMNS
     for j in range(untiled):
-        _add_untiled(arithmetic, g[: j + 1, j : j + 1], a, a[:, j:], 0, rows)
+        _add_untiled(arithmetic, g[: j + 1, j : j + 1], a, a[:, j:], 0, rows, False)
     for first in range(0, n, CACHED_COLUMNS):
         for j in range(first + untiled, n, TILE_COLUMNS):
             above = g[first : min(first + CACHED_COLUMNS, j), j : j + TILE_COLUMNS]

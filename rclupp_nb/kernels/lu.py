@@ -3,6 +3,7 @@
 This is Toledo's recursive LU, unrolled into one step a column. Before column j is searched for
 its pivot, the w columns to its left are taken out of the w columns that it begins, where w is
 the largest power of two in j. A full-width block is taken out of all later columns.
+As in LAPACK, the size of a complex pivot is the sum of the sizes of its parts.
 """
 
 import math
@@ -82,7 +83,7 @@ def _eliminate(arithmetic: KernelArithmetic, a: Array, j: int, top: int, bottom:
                 largest = largest_magnitude(load_strip(a, i, j))
                 if largest > best:
                     best, best_row = largest, i
-                    while abs(a[best_row, j]) != largest:
+                    while abs(a[best_row, j].real) + abs(a[best_row, j].imag) != largest:
                         best_row += 1
     return best_row
 
@@ -112,6 +113,16 @@ def _take_pivot(a: Array, order: Array, j: int, row: int) -> bool:
 
 
 @kernel
+def _take_best_pivot(a: Array, order: Array, j: int, rows: Array) -> bool:
+    best, best_row = 0.0, rows[0]
+    for row in rows:
+        size = abs(a[row, j].real) + abs(a[row, j].imag)
+        if size > best:
+            best, best_row = size, row
+    return _take_pivot(a, order, j, best_row)
+
+
+@kernel
 def _serial_steps(
     arithmetic: KernelArithmetic, a: Array, order: Array, first: int, last: int
 ) -> int:
@@ -132,9 +143,7 @@ def _parallel_step(arithmetic: KernelArithmetic, a: Array, order: Array, j: int)
     flops = (m - j) * (2 * (j - left) + sizes.COPY_FLOPS) * max(right - j, 1)
     _solve_upper_block(arithmetic, a, j)
     Plan(arithmetic, len(best_rows), flops).run(_eliminate_chunk, a, m, j, height, best_rows)
-    if j < n and not _take_pivot(a, order, j, best_rows[np.argmax(np.abs(a[best_rows, j]))]):
-        return j
-    return -1
+    return j if j < n and not _take_best_pivot(a, order, j, best_rows) else -1
 
 
 def lu(arithmetic: KernelArithmetic, x: Array) -> tuple[Array, Array, Array]:

@@ -151,11 +151,12 @@ def upper_triangle(a: Array) -> Array:
 def _mirror(a: Array) -> None:
     for j in range(len(a)):
         for i in range(j):
-            set_entry(a, j, i, entry(a, i, j))
+            set_entry(a, j, i, entry(a, i, j).conjugate())
+        set_entry(a, j, j, entry(a, j, j).real)
 
 
 def symmetric(a: Array) -> Array:
-    """Return the symmetric matrix that has the upper triangle of `a`."""
+    """Return the symmetric (if complex, Hermitian) matrix that has the upper triangle of `a`."""
     copy = np.array(a, order="F")
     _mirror(copy)
     return copy

@@ -62,5 +62,5 @@ def pivoted_qr(
         _pivoted_step(arithmetic, a, m, j, exponents, noise, order, coupling, r, safe, work)
     r[:, count:] = a[:count, count:]
     expand_in_parallel(arithmetic, a, m, coupling, q)
-    signs = np.where(r.diagonal() < 0, -1, 1).astype(x.dtype)
+    signs = np.where(r.diagonal().real < 0, -1, 1).astype(x.dtype)
     return q[:m] * signs, np.triu(r * signs[:, None]), order

@@ -168,7 +168,7 @@ def _gram(arithmetic: KernelArithmetic, panel: Panel) -> Panel:
 
 
 class Gram(Stage):
-    """Add up the upper triangle of XᵀX. It comes before any other sum."""
+    """Add up the upper triangle of XᴴX. It comes before any other sum."""
 
     fills_upper_triangle = True
 
@@ -191,7 +191,7 @@ def _inner_products(arithmetic: KernelArithmetic, panel: Panel, b: Array) -> Pan
 
 
 class InnerProducts(Stage):
-    """Add up Xᵀb."""
+    """Add up Xᴴb."""
 
     def __init__(self, b: Array) -> None:
         self.b = b

@@ -179,8 +179,8 @@ class _Level:
 def _make_diagonal_non_negative(r: Array, signs: Array) -> None:
     """Negate rows of `r` as needed, and record that on the diagonal of `signs`."""
     for i in range(len(r)):
-        signs[i, i] = -1 if r[i, i] < 0 else 1
-        if r[i, i] < 0:
+        signs[i, i] = -1 if r[i, i].real < 0 else 1
+        if r[i, i].real < 0:
             for j in range(i, r.shape[1]):
                 r[i, j] = -r[i, j]
 
