@@ -93,17 +93,17 @@ def rcholeskyqr(run: Run, x: Tall, s: Sketch) -> Factors:
     return cholesky_pass(run, FIRST_PASS, q_1, r_1)
 
 
-def rclupp_preconditioner(run: Run, x: Tall, x_s: Tall) -> tuple[Tall, Array]:
-    """Lines 2 to 5 of RCLUPP, which `qr` shares."""
+def rclupp_preconditioner(run: Run, x_s: Tall) -> Array:
+    """Lines 2 to 4 of RCLUPP, which `qr` shares."""
     m, n, _ = run("E_b", lu, x_s)
     r_0 = run("E_c", householder, m, signs_of(n))
-    r_1 = run("E_d", positive_product, r_0, n)
-    return run("E_e", solve, x, r_1), r_1
+    return run("E_d", positive_product, r_0, n)
 
 
 def rclupp(run: Run, x: Tall, s: Sketch) -> Factors:
     x_s = run("E_a", sketch, s, x)
-    q_1, r_1 = rclupp_preconditioner(run, x, x_s)
+    r_1 = rclupp_preconditioner(run, x_s)
+    q_1 = run("E_e", solve, x, r_1)
     return two_passes(run, q_1, r_1)
 
 

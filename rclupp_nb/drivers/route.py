@@ -10,6 +10,7 @@ import numpy as np
 from rclupp_nb.algorithms import accuracy
 from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass, rclupp_preconditioner
 from rclupp_nb.algorithms.runs import Run
+from rclupp_nb.algorithms.steps import solve
 from rclupp_nb.arrays import Array, adjoint, ldexp
 from rclupp_nb.errors import AccuracyWarning, BreakdownError, RangeError
 from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch, SampledSketch
@@ -101,7 +102,8 @@ def sketches(x: Tall, rng: Seed) -> Iterator[CountSketch]:
 def _passes(run: Run, x: Tall, x_s: Array) -> Factors | None:
     """Precondition X, and make CholeskyQR passes until the check is satisfied, if it can be."""
     tolerance = accuracy.tolerance(x.shape[1])
-    factors = Factors(*rclupp_preconditioner(run, x, InMemory(x_s)))
+    r_1 = rclupp_preconditioner(run, InMemory(x_s))
+    factors = Factors(run("E_e", solve, x, r_1), r_1)
     for _ in range(_MOST_PASSES):
         factors = cholesky_pass(run, FIRST_PASS, *factors)
         if accuracy.residual_loss(factors) > tolerance:
