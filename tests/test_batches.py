@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from rclupp_nb import CountSketch, RangeError
+from rclupp_nb import CountSketch, RangeError, lstsq
 from rclupp_nb.batches import as_regression, as_tall
 from rclupp_nb.batches.tall import InBatches
-from rclupp_nb.drivers.least_squares import lstsq_of
 from rclupp_nb.drivers.qr import qr_of
 from tests.support import DTYPES, assert_qr, assert_same, gaussian, one_thread, unit_roundoff
 
@@ -19,8 +18,7 @@ def sparse(m, n, density=0.05, dtype=np.float64):
 
 
 def solve(a, b, weights=None):
-    problem = as_regression(a, b, weights)
-    return problem.unscaled(lstsq_of(problem.a, problem.b, None, True, problem.is_vector))
+    return lstsq(a, b, weights=weights)
 
 
 def peak_bytes(call):

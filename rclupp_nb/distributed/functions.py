@@ -6,9 +6,10 @@ from numpy.typing import ArrayLike
 
 from rclupp_nb.algorithms.checked import QRResult, factor
 from rclupp_nb.algorithms.runs import Run
+from rclupp_nb.batches.inputs import Solution
 from rclupp_nb.distributed.regression import as_dask_regression
 from rclupp_nb.distributed.tall import OnDask
-from rclupp_nb.drivers.least_squares import Solution, lstsq_of
+from rclupp_nb.drivers.least_squares import lstsq_of
 from rclupp_nb.drivers.qr import qr_of
 from rclupp_nb.drivers.svd import svd_of
 from rclupp_nb.sketches import Sketch

@@ -7,29 +7,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rclupp_nb.arrays import Array
+from rclupp_nb.batches.inputs import Solution, as_regression
 from rclupp_nb.drivers.heavy_rows import has_heavy_rows, solve_by_grades
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse
 from rclupp_nb.drivers.rank import as_rcond, common_exponent, pseudoinverse, singular_values
 from rclupp_nb.drivers.reduced import Reduced, ldexp
 from rclupp_nb.drivers.refinement import can_refine, refined, squared_residuals
 from rclupp_nb.drivers.route import equilibrate, factor, require_representable
-from rclupp_nb.tall import InMemory, Tall
-from rclupp_nb.validation import as_matrix, as_real_array, require_flag
-
-Solution = tuple[Array, Array, int, Array]
+from rclupp_nb.tall import Tall
+from rclupp_nb.validation import require_flag
 
 # Heavy rows that make A no more ill conditioned than this cost an unrefined solution little.
 _HARMLESS_CONDITION = 256
 
 
 def lstsq(
-    A: ArrayLike, b: ArrayLike, rcond: float | None = None, *, refine: bool = True
+    A: ArrayLike,
+    b: ArrayLike,
+    rcond: float | None = None,
+    *,
+    refine: bool = True,
+    weights: ArrayLike | None = None,
 ) -> Solution:
     """Return the shortest x that minimises ‖b - A x‖, without storing Q.
 
     Parameters
     ----------
-    A : array_like, shape (m, n)
+    A : array_like or SciPy sparse matrix, shape (m, n)
     b : array_like, shape (m,) or (m, k)
         Both real and finite. The work is in float32 only if both are.
     rcond : float, optional
@@ -38,6 +42,9 @@ def lstsq(
         may be rounding noise is dropped unless the fit needs it.
     refine : bool
         Improve x with residuals in twice the working precision.
+    weights : array_like, shape (m,), optional
+        Minimise the sum of ``weights * abs(b - A @ x)**2``; all four results are then those of
+        the rows times ``sqrt(weights)``. A weight of 0 drops its row.
 
     Returns
     -------
@@ -59,19 +66,8 @@ def lstsq(
     >>> x, rank
     (array([1., 2.]), 2)
     """
-    a, sides = as_matrix(A, "A"), as_real_array(b, "b")
-    require_right_hand_side(a.shape, sides.shape)
-    dtype = np.result_type(a, sides)
-    columns = sides[:, None] if sides.ndim == 1 else sides
-    a_tall, b_tall = (InMemory(x.astype(dtype, copy=False), keeps=False) for x in (a, columns))
-    return lstsq_of(a_tall, b_tall, rcond, refine, is_vector=sides.ndim == 1)
-
-
-def require_right_hand_side(a_shape: tuple[int, ...], b_shape: tuple[int, ...]) -> None:
-    """Refuse a b that does not fit A."""
-    if len(b_shape) not in (1, 2) or b_shape[0] != a_shape[0]:
-        m = a_shape[0]
-        raise ValueError(f"b must have shape ({m},) or ({m}, k) to match A, got {b_shape}")
+    problem = as_regression(A, b, weights)
+    return problem.unscaled(lstsq_of(problem.a, problem.b, rcond, refine, problem.is_vector))
 
 
 def lstsq_of(a: Tall, b: Tall, rcond: Any, refine: bool, is_vector: bool) -> Solution:
