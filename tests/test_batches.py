@@ -59,7 +59,7 @@ def test_batches_share_one_sketch():
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", ["csr", "csc", "coo", "lil", "bsr"])
 def test_sparse_formats_meet_the_tolerance(kind, dtype):
-    x = sparse(9000, 12, dtype=dtype).asformat(kind)
+    x = sparse(24_000, 12, dtype=dtype).asformat(kind)
     assert isinstance(as_tall(x), InBatches)
     factors = qr_of(as_tall(x), "reduced", False, 0)
     assert_qr(x.toarray(), *factors)
@@ -68,7 +68,7 @@ def test_sparse_formats_meet_the_tolerance(kind, dtype):
 
 
 def test_extreme_columns_and_nan_in_a_sparse_matrix():
-    x = sparse(9000, 12).toarray() * ([1e300, 1e-300, 0] + [1] * 9)
+    x = sparse(24_000, 12).toarray() * ([1e300, 1e-300, 0] + [1] * 9)
     with np.errstate(all="raise"):
         q, r, p = qr_of(as_tall(scipy.sparse.csr_matrix(x)), "reduced", True, 0)
     assert_qr(x[:, p], q, r)

@@ -14,7 +14,9 @@ from rclupp_nb.tall import InMemory, Tall
 from rclupp_nb.validation import as_array, require_matrix, working_dtype
 
 # A batch takes this share of the dense matrix, within these bounds on its bytes.
-_BATCHES, _LEAST_BYTES, _MOST_BYTES = 64, 1 << 17, 1 << 22
+_BATCHES, _LEAST_BYTES, _MOST_BYTES = 64, 1 << 16, 1 << 22
+# Up to these bytes, a matrix is one batch.
+_SMALL_BYTES = 1 << 20
 
 Solution = tuple[Array, Array, int, Array]
 
@@ -67,7 +69,7 @@ def _cuts(m: int, n: int, dtype: np.dtype[Any]) -> list[slice]:
     """Return the rows of each batch. With fewer than 2n, its n×n results would outweigh it."""
     row_bytes = max(n, 1) * dtype.itemsize
     size = min(max(m * row_bytes // _BATCHES, _LEAST_BYTES), _MOST_BYTES)
-    height = max(size // row_bytes, 2 * n, 1)
+    height = max(size // row_bytes, 2 * n, m if m * row_bytes <= _SMALL_BYTES else 1, 1)
     return [slice(top, min(top + height, m)) for top in range(0, m, height)]
 
 
@@ -123,11 +125,12 @@ def as_regression(A: Any, b: Any, weights: Any = None) -> Regression:
     require_right_hand_side(a.shape, sides.shape)
     is_vector = sides.ndim == 1
     sides = sides[:, None] if is_vector else sides
-    if weights is None and not is_sparse(a):
+    is_batched = is_sparse(a) or weights is not None
+    cuts = _cuts(a.shape[0], a.shape[1] + sides.shape[1], dtype) if is_batched else []
+    if weights is None and len(cuts) <= 1:
         whole = (InMemory(_dense(x, dtype), keeps=False) for x in (a, sides))
         return Regression(next(whole), next(whole), is_vector)
 
-    cuts = _cuts(a.shape[0], a.shape[1] + sides.shape[1], dtype)
     a, sides = (_in_batches(x, cuts, dtype) for x in (a, sides))
     if weights is None:
         return Regression(a, sides, is_vector)

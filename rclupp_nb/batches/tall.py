@@ -12,7 +12,6 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.batches.parts import (
     InParts,
     Operation,
-    add,
     merge_qr,
     merge_r,
     rows_of_q,
@@ -24,7 +23,7 @@ from rclupp_nb.tall import InMemory
 
 Reader = Callable[[int], Array]
 
-# Sketches are the largest partial results. Adding this many in sequence keeps few of them waiting.
+# Sketches are too large to wait at every level of a tree. They are added in runs of this many.
 _SKETCHES_IN_SEQUENCE = 16
 
 
@@ -33,13 +32,20 @@ def _halves(batches: Sequence[int]) -> tuple[Sequence[int], Sequence[int]]:
     return batches[:middle], batches[middle:]
 
 
-def _in_tree(
-    batches: Sequence[int], leaf: Reader, combine: Callable[..., Array], in_sequence: int = 1
-) -> Array:
+def _in_tree(batches: Sequence[int], leaf: Reader, combine: Callable[..., Array]) -> Array:
     """Combine the batches' results pairwise, so that only one waits at each level."""
-    if len(batches) <= in_sequence:
-        return functools.reduce(combine, map(leaf, batches))
-    return combine(*(_in_tree(half, leaf, combine, in_sequence) for half in _halves(batches)))
+    if len(batches) == 1:
+        return leaf(batches[0])
+    return combine(*(_in_tree(half, leaf, combine) for half in _halves(batches)))
+
+
+def _in_sequence(term: Reader, indices: Sequence[int]) -> Array:
+    """Add terms into the first. Whoever uses the sum looks for overflow."""
+    total = term(indices[0])
+    for k in indices[1:]:
+        with np.errstate(all="ignore"):
+            total += term(k)
+    return total
 
 
 @dataclasses.dataclass(eq=False)
@@ -65,9 +71,11 @@ class InBatches(InParts):
         return _in_tree(self._batches, lambda k: operation(self._open(k)), combine)
 
     def sketch(self, s: Sketch) -> Array:
-        return _in_tree(
-            self._batches, lambda k: self._open(k).sketch(s), add, _SKETCHES_IN_SEQUENCE
-        )
+        def run(first: int) -> Array:
+            batches = self._batches[first : first + _SKETCHES_IN_SEQUENCE]
+            return _in_sequence(lambda k: self._open(k).sketch(s), batches)
+
+        return _in_sequence(run, range(0, len(self._batches), _SKETCHES_IN_SEQUENCE))
 
     def scaled(self, factors: Array) -> Self:
         return dataclasses.replace(

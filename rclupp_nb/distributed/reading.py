@@ -23,7 +23,13 @@ def as_dask_array(data: Any, name: str) -> Any:
     frames = sys.modules.get("dask.dataframe")
     if frames and isinstance(data, frames.DataFrame | frames.Series):
         # The empty frame says whether the columns are numbers, and what their common type is.
-        return data.map_partitions(as_array, name, meta=as_array(data._meta, name))
+        array = data.map_partitions(as_array, name, meta=as_array(data._meta, name))
+        if hasattr(array, "expr"):
+            raise TypeError(
+                f"{name} is a Dask dataframe, which Dask cannot turn into an array under query "
+                "planning: set the option array.query-planning to False"
+            )
+        return array
     if not isinstance(data, da.Array):
         raise TypeError(
             f"{name} must be a Dask array or dataframe, got {type(data).__name__}: wrap it with "

@@ -200,6 +200,9 @@ def test_with_array_query_planning():
                 assert_qr(x, q.compute(), r)
             solution = distributed.lstsq(lazy, lazy[:, 1], weights=lazy[:, 0] ** 2)[0]
             assert abs(solution - np.eye(5)[1]).max() < 1e-15
+        import dask.dataframe as dd, pytest
+        with pytest.raises(TypeError, match="array.query-planning"):
+            distributed.qr(dd.from_dict({"a": [1.0, 2.0]}, npartitions=1))
         print(hasattr(lazy, "expr"))
     """
     assert run_python(code, DASK_ARRAY__QUERY_PLANNING="True") == "True"
