@@ -29,11 +29,14 @@ class Regression(NamedTuple):
 
     a: Tall
     b: Tall
-    is_vector: bool  # whether the user's b has one dimension
+    is_vector: bool  # whether `b` is one column that the user gave in one dimension
     exponent: int = 0
+    split_from: int = 0  # the dimensions of the complex b, if `b` holds its parts side by side
 
     def unscaled(self, solution: Solution) -> Solution:
-        """Return the results of `lstsq` for the user's weights, given those for `a` and `b`."""
+        """Return the results of `lstsq` for the user's problem, given those for `a` and `b`."""
+        if self.split_from:
+            solution = _joined(self.split_from == 1, *solution)
         if self.exponent == 0:
             return solution
         x, residuals, rank, s = solution
@@ -44,6 +47,18 @@ class Regression(NamedTuple):
                 f"the singular values of the weighted A overflow {s.dtype}: scale the weights down"
             )
         return x, residuals, rank, s
+
+
+def _joined(is_vector: bool, x: Array, residuals: Array, rank: int, s: Array) -> Solution:
+    with np.errstate(over="ignore"):
+        residuals = residuals[::2] + residuals[1::2]
+    x = np.ascontiguousarray(x).view(np.result_type(x, np.complex64))
+    return x[:, 0] if is_vector else x, residuals, rank, s
+
+
+def split(b: Array) -> Array:
+    """Return the real and the imaginary part of each complex column, side by side."""
+    return np.ascontiguousarray(b).view(b.real.dtype)
 
 
 def is_sparse(data: Any) -> bool:
@@ -110,7 +125,8 @@ def as_regression(A: Any, b: Any, weights: Any = None) -> Regression:
     """Return the checked problem of `lstsq`, for a dense or sparse A with or without weights.
 
     A and b get their common working type, which the weights do not change. Neither a sparse
-    nor a weighted A is ever held as a whole. Pass the results through `Regression.unscaled`.
+    nor a weighted A is ever held as a whole, and a real A stays real. Pass the results through
+    `Regression.unscaled`.
 
     Examples
     --------
@@ -125,6 +141,10 @@ def as_regression(A: Any, b: Any, weights: Any = None) -> Regression:
     require_right_hand_side(a.shape, sides.shape)
     is_vector = sides.ndim == 1
     sides = sides[:, None] if is_vector else sides
+    if dtype.kind == "c" and a.dtype.kind != "c":
+        as_regression(sides, sides, weights).b.peaks("b")  # names a NaN by the user's column
+        parts = as_regression(a, split(_dense(sides, dtype)), weights)
+        return parts._replace(split_from=1 if is_vector else 2)
     is_batched = is_sparse(a) or weights is not None
     cuts = _cuts(a.shape[0], a.shape[1] + sides.shape[1], dtype) if is_batched else []
     if weights is None and len(cuts) <= 1:

@@ -8,7 +8,7 @@ import dask
 import numpy as np
 
 from rclupp_nb.arrays import Array
-from rclupp_nb.batches.inputs import Regression, require_right_hand_side
+from rclupp_nb.batches.inputs import Regression, require_right_hand_side, split
 from rclupp_nb.batches.weights import require_weights, summary, survey, weighted
 from rclupp_nb.distributed.reading import as_dask_array, checked, in_rows
 from rclupp_nb.distributed.tall import OnDask
@@ -49,12 +49,16 @@ def as_dask_regression(A: Any, b: Any, weights: Any) -> Regression:
     a, b = as_dask_array(A, "A"), _lazy_or_not(b, "b")
     require_matrix(a.shape, "A")
     dtype = np.result_type(working_dtype(a.dtype, "A"), working_dtype(b.dtype, "b"))
-    a, b = checked(a, "A", dtype), _checked(b, "b", dtype)
+    split_from = b.ndim if dtype.kind == "c" and a.dtype.kind != "c" else 0
+    a, b = checked(a, "A", np.finfo(dtype).dtype if split_from else dtype), _checked(b, "b", dtype)
     require_right_hand_side(a.shape, b.shape)
-    heights, is_vector = a.chunks[0], b.ndim == 1
+    heights, is_vector = a.chunks[0], b.ndim == 1 and not split_from
     a, b = in_rows(a, heights), in_rows(b, heights)
+    if split_from:
+        as_dask_regression(b, b, weights).b.peaks("b")  # names a NaN by the user's column
+        b = map_chunks("split", split, [b], (heights, (2 * b.shape[1],)), a.dtype)
     if weights is None:
-        return Regression(OnDask(a), OnDask(b), is_vector)
+        return Regression(OnDask(a), OnDask(b), is_vector, 0, split_from)
 
     weights = _lazy_or_not(weights, "weights")
     weights = _checked(weights, "weights", working_dtype(weights.dtype, "weights"))
@@ -63,4 +67,4 @@ def as_dask_regression(A: Any, b: Any, weights: Any) -> Regression:
     located = zip(delayed_chunks(weights), itertools.accumulate(heights, initial=0), strict=False)
     counts, exponent = summary(dask.compute(*(task("survey", _survey_chunk, *c) for c in located)))
     a, b = (_with_weights(x, weights, counts, exponent) for x in (a, b))
-    return Regression(a, b, is_vector, exponent)
+    return Regression(a, b, is_vector, exponent, split_from)

@@ -9,20 +9,23 @@ Higham).
 import functools
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arithmetic.native import native
-from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import Array, ldexp
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse, within
-from rclupp_nb.drivers.rank import column_lengths, pseudoinverse, rounding_noise, singular_values
-from rclupp_nb.drivers.reduced import Reduced, fold, ldexp, reduce_rows, stacked, times, triangular
+from rclupp_nb.drivers.rank import column_lengths, judge, rounding_noise, singular_values, too_short
+from rclupp_nb.drivers.reduced import Reduced, fold, reduce_rows, stacked, times, triangular
 from rclupp_nb.kernels.pivoting import pivoted_qr
 from rclupp_nb.tall import InMemory, Tall
 
 Grades = dict[int, Reduced]
 
+# Heavy rows that make A no more ill conditioned than this cost an unrefined solution little.
+HARMLESS_CONDITION = 256
 # Rows of one grade differ by at most 2**this. Grade 0 holds the zero rows.
 _GRADE_BITS, _ZERO_EXPONENT, _GRADES = 4, -1080, 528
 # Heavy rows stand this many grades above the next, or that many above the typical row.
@@ -37,9 +40,14 @@ def _batches(x: Array) -> Iterator[slice]:
     return (slice(top, top + height) for top in range(0, len(x), height))
 
 
+def grade_of_size(exponents: Any) -> Array:
+    """Return the grades of nonzero rows whose norms are about 2**exponents."""
+    return np.clip((exponents - _ZERO_EXPONENT) // _GRADE_BITS, 1, _GRADES - 1)
+
+
 def _grades(x: Array) -> Array:
     sizes = np.minimum(column_norms(x.T), np.finfo(float).max)
-    return np.where(sizes > 0, (np.frexp(sizes)[1] - _ZERO_EXPONENT) // _GRADE_BITS, 0)
+    return np.where(sizes > 0, grade_of_size(np.frexp(sizes)[1]), 0)
 
 
 def _count_grades(block: InMemory) -> Array:
@@ -66,11 +74,27 @@ def _typical_grade(counts: Array, n: int) -> int:
     return _grade_of_row(counts, max(counts[1:].sum() // 2, n - 1))
 
 
-def has_heavy_rows(a: Tall) -> bool:
-    """Return whether some rows are far heavier than those that complete the rank, in one pass."""
-    counts = fold(a, "row_sizes", _count_grades, lambda *parts: np.sum(parts, axis=0))
-    top, typical = _grade_of_row(counts, 0), _typical_grade(counts, a.shape[1])
+def are_uneven(counts: Array, n: int) -> bool:
+    """Return whether some of the counted rows are far heavier than those that complete the rank."""
+    top, typical = _grade_of_row(counts, 0), _typical_grade(counts, n)
     return top > _below_gap(counts, typical) or top >= typical + _SLOPE
+
+
+def has_heavy_rows(a: Tall) -> bool:
+    """Return whether the rows `are_uneven`, at the cost of one pass."""
+    counts = fold(a, "row_sizes", _count_grades, lambda *parts: np.sum(parts, axis=0))
+    return are_uneven(counts, a.shape[1])
+
+
+def may_hide_heavy_rows(m: int, s: Array, growth: float, refine: bool) -> bool:
+    """Return whether A is as ill conditioned as it would be with rows heavy enough to do harm."""
+    largest, least = float(s[0]), float(s[-1])
+    if not refine:
+        return largest > HARMLESS_CONDITION * least
+    # Refinement mends their harm if it converges fast, and can see every coefficient.
+    eps = float(np.finfo(s.dtype).eps)
+    unseen = max(too_short(m, len(s)), HARMLESS_CONDITION * eps)
+    return largest > HARMLESS_CONDITION * least and (growth**-3 < eps or least < unseen * largest)
 
 
 def _merge_grades(*blocks: Grades) -> Grades:
@@ -79,7 +103,7 @@ def _merge_grades(*blocks: Grades) -> Grades:
         for grade, part in block.items():
             parts[grade].append(part)
     with np.errstate(under="ignore"):
-        return {grade: triangular(stacked(same)) for grade, same in parts.items()}
+        return {k: triangular(stacked(same)) if same[1:] else same[0] for k, same in parts.items()}
 
 
 def _reduce_grades(exponents: Array, block: InMemory) -> Grades:
@@ -127,18 +151,21 @@ def _lightened(part: Reduced, grades: int) -> Reduced:
     return part._replace(r=r, qt_b=qt_b, misfit=misfit)
 
 
-def _judge(problem: Reduced, rcond: float | None) -> Pseudoinverse:
-    return pseudoinverse(problem, singular_values(problem), rcond)
+def reduce_by_grades(a: Tall, exponents: Array) -> Grades:
+    """Return a reduced problem for each grade of the rows, with columns over 2**exponents."""
+    return fold(a, "heavy_rows", functools.partial(_reduce_grades, exponents), _merge_grades)
 
 
-def solve_by_grades(
-    a: Tall, exponents: Array, rcond: float | None
-) -> tuple[Reduced, Array, Pseudoinverse]:
+def count_rows(grades: Grades) -> Array:
+    """Return the number of rows of each grade."""
+    return np.bincount(list(grades), [part.rows for part in grades.values()], _GRADES)
+
+
+def solve_by_grades(grades: Grades, rcond: float | None) -> tuple[Reduced, Array, Pseudoinverse]:
     """Return a reduced problem, A's `singular_values`, and the pseudoinverse for its `qt_b`."""
-    n = a.shape[1]
-    grades = fold(a, "heavy_rows", functools.partial(_reduce_grades, exponents), _merge_grades)
-    counts = np.bincount(list(grades), [part.rows for part in grades.values()], _GRADES)
-    light, heaviest_first = _below_gap(counts, _typical_grade(counts, n)), sorted(grades)[::-1]
+    counts, heaviest_first = count_rows(grades), sorted(grades)[::-1]
+    n = grades[heaviest_first[0]].r.shape[1]
+    light = _below_gap(counts, _typical_grade(counts, n))
     held: list[Reduced] = []
     for grade in heaviest_first:
         held = [_add_heavy(held, grades[grade])] if grade > light else [*held, grades[grade]]
@@ -153,10 +180,10 @@ def solve_by_grades(
     if rcond is None:
         light = _below_gap(counts, _grade_of_row(counts, counts[1:].sum() // 2))
         even = [_lightened(grades[grade], grade - light) for grade in heaviest_first]
-        judged = _judge(triangular(stacked(even)), None)
+        judged = judge(triangular(stacked(even)), None)[1]
     elif len(problem.r) < n and np.count_nonzero(s > abs(rcond) * s[0]) == len(problem.r):
         rows = problem.r[:, np.argsort(order)]
-        judged = _judge(whole._replace(r=rows / column_lengths(rows.T)[:, None]), 0)
+        judged = judge(whole._replace(r=rows / column_lengths(rows.T)[:, None]), 0)[1]
     else:
         judged = None
     if judged and judged.rank < n:
@@ -165,5 +192,5 @@ def solve_by_grades(
         spanned = problem._replace(r=times(problem.r, span[order]), exponents=unscaled)
         problem, order = _pivoted(spanned)
         basis = span[:, order]
-    inverse = _judge(problem, 0) if judged else pseudoinverse(problem, s, rcond)
+    inverse = judge(problem, 0 if judged else rcond)[1]
     return problem, s, within(basis, inverse, column_lengths(whole.r))

@@ -6,19 +6,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import Array, ldexp
 from rclupp_nb.batches.inputs import Solution, as_regression
-from rclupp_nb.drivers.heavy_rows import has_heavy_rows, solve_by_grades
+from rclupp_nb.drivers.heavy_rows import (
+    has_heavy_rows,
+    may_hide_heavy_rows,
+    reduce_by_grades,
+    solve_by_grades,
+)
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse
-from rclupp_nb.drivers.rank import as_rcond, common_exponent, pseudoinverse, singular_values
-from rclupp_nb.drivers.reduced import Reduced, ldexp
+from rclupp_nb.drivers.rank import (
+    as_rcond,
+    common_exponent,
+    invert,
+    is_clearly_independent,
+    judge,
+    pseudoinverse,
+    rounding_noise,
+    singular_values,
+    too_short,
+)
+from rclupp_nb.drivers.reduced import Reduced, small_svd
 from rclupp_nb.drivers.refinement import can_refine, refined, squared_residuals
-from rclupp_nb.drivers.route import equilibrate, factor, require_representable
-from rclupp_nb.tall import Tall
+from rclupp_nb.drivers.route import equilibrate, factor, logger, require_representable
+from rclupp_nb.kernels.small_least_squares import SmallLeastSquares
+from rclupp_nb.tall import InMemory, Tall
 from rclupp_nb.validation import require_flag
 
-# Heavy rows that make A no more ill conditioned than this cost an unrefined solution little.
-_HARMLESS_CONDITION = 256
+_small_solver = functools.lru_cache(SmallLeastSquares)
 
 
 def lstsq(
@@ -35,7 +50,7 @@ def lstsq(
     ----------
     A : array_like or SciPy sparse matrix, shape (m, n)
     b : array_like, shape (m,) or (m, k)
-        Both real and finite. The work is in float32 only if both are.
+        Real or complex, and finite. The work is in single precision only if both are.
     rcond : float, optional
         If given, singular values of A up to `rcond` times the largest count as zero, as in
         NumPy. By default the columns are first scaled to equal length, and a direction that
@@ -75,23 +90,47 @@ def lstsq_of(a: Tall, b: Tall, rcond: Any, refine: bool, is_vector: bool) -> Sol
     require_flag(refine, "refine")
     rcond = as_rcond(rcond)
     (m, n), k = a.shape, b.shape[1]
-    b, b_exponents = equilibrate(b, "b")
-    shifts = np.zeros(k, np.intc) if b_exponents is None else b_exponents
-    with np.errstate(all="ignore"):
-        if m and n:
-            x, residuals, rank, s = _solve(a, b, shifts, rcond, refine)
-        else:
-            real = np.finfo(a.dtype).dtype
-            squares = b.gram().diagonal().real if m and k else np.empty(0, real)
-            residuals = np.ldexp(squares, 2 * shifts[: len(squares)])
-            x, rank, s = np.zeros((n, k), a.dtype), 0, np.empty(0, real)
-    return x[:, 0] if is_vector else x, residuals, rank, s
+    if m and n and k and isinstance(a, InMemory) and isinstance(b, InMemory):
+        solution = _solve_small(a, b, rcond, refine)
+    else:
+        solution = None
+    if solution is None:
+        b, b_exponents = equilibrate(b, "b")
+        shifts = np.zeros(k, np.intc) if b_exponents is None else b_exponents
+        with np.errstate(all="ignore"):
+            solution = (
+                _solve(a, b, shifts, rcond, refine) if m and n else _solve_empty(n, b, shifts)
+            )
+    return (solution[0][:, 0], *solution[1:]) if is_vector else solution
 
 
-def may_hide_heavy_rows(s: Array, refine: bool) -> bool:
-    """Return whether A is as ill conditioned as it would be with rows heavy enough to do harm."""
-    limit = float(np.finfo(s.dtype).eps) ** (-1 / 3) if refine else _HARMLESS_CONDITION
-    return float(s[0]) > limit * float(s[-1])
+def _solve_empty(n: int, b: Tall, shifts: Array) -> Solution:
+    nothing = np.empty(0, np.finfo(b.dtype).dtype)
+    residuals = nothing if 0 in b.shape else np.ldexp(b.gram().diagonal().real, 2 * shifts)
+    return np.zeros((n, b.shape[1]), b.dtype), residuals, 0, nothing.copy()
+
+
+def _solve_small(a: InMemory, b: InMemory, rcond: float | None, refine: bool) -> Solution | None:
+    """Solve in one compiled call, if the problem is small and nothing about it is in doubt."""
+    m, n = a.shape
+    solver = _small_solver(m, n, b.shape[1], a.dtype)
+    if not solver.is_small:
+        return None
+    x, squares, r, growth = solver(a.x, b.x, refine)
+    if not is_clearly_independent(m, n, growth, solver.eps):
+        return None
+    s = small_svd(r, compute_uv=False)
+    cutoff = max(too_short(m, n), 0 if rcond is None else solver.eps if rcond < 0 else rcond)
+    if float(s[-1]) <= cutoff * float(s[0]):
+        return None
+    if may_hide_heavy_rows(m, s, growth, refine) and has_heavy_rows(a):
+        return None
+    logger.info("%dx%d: Householder QR, since it is faster at this shape", m, n)
+    squares = squares if m > n else squares[:0]
+    if s.dtype == squares.dtype:
+        return x, squares, n, s
+    with np.errstate(under="ignore"):
+        return x, squares.astype(s.dtype), n, s
 
 
 def _solve(a: Tall, b: Tall, shifts: Array, rcond: float | None, refine: bool) -> Solution:
@@ -100,11 +139,20 @@ def _solve(a: Tall, b: Tall, shifts: Array, rcond: float | None, refine: bool) -
     exponents = np.zeros(n, np.intc) if scaled.exponents is None else scaled.exponents
     problem = Reduced(scaled.r, scaled.qt_b, np.full(b.shape[1], np.nan), m, exponents)
     s = singular_values(problem)
-    measure = functools.partial(squared_residuals, scaled.x, b, scaled.qt_b)
-    if is_graded := may_hide_heavy_rows(s, refine) and has_heavy_rows(a):
-        problem, s, inverse = solve_by_grades(a, exponents, rcond)
+    whole = invert(problem, s)
+    growth = whole.growth if whole else np.inf
+    if is_graded := may_hide_heavy_rows(m, s, growth, refine) and has_heavy_rows(a):
+        logger.info("%dx%d: Householder QR by the sizes of the rows, since some are heavy", m, n)
+        problem, s, inverse = solve_by_grades(reduce_by_grades(a, exponents), rcond)
     else:
-        inverse = pseudoinverse(problem, s, rcond, measure)
+        measure = functools.partial(squared_residuals, scaled.x, b, problem.qt_b)
+        inverse = pseudoinverse(problem, s, whole, rcond, measure)
+        noise = rounding_noise(n, float(np.finfo(s.dtype).eps))
+        if rcond is not None and inverse.growth * noise > 1:
+            # So low a cut-off would take the fast path's errors in dependent columns for data.
+            both = scaled.x.householder_r()
+            problem = problem._replace(r=both[:, :n], qt_b=both[:, n:])
+            s, inverse = judge(problem, rcond)
 
     x, misfit = first_solution(problem, inverse), problem.misfit
     if inverse.rank and x.size:
@@ -114,7 +162,7 @@ def _solve(a: Tall, b: Tall, shifts: Array, rcond: float | None, refine: bool) -
             is_swamped = is_graded & (doubt >= np.finfo(x.dtype).eps * squares)
             misfit = np.where(is_swamped, misfit, np.sqrt(squares))
         elif m > n == inverse.rank and not is_graded:
-            misfit = np.sqrt(measure(inverse))
+            misfit = np.sqrt(squared_residuals(scaled.x, b, problem.qt_b, inverse))
     return in_users_units(x, misfit, inverse.rank, s, m, exponents, shifts)
 
 
@@ -132,14 +180,3 @@ def in_users_units(
     x = require_representable(ldexp(x, shifts - exponents[:, None]), "the solution")
     squares = np.ldexp(misfit, shifts, dtype=float) ** 2 if m > len(x) == rank else misfit[:0]
     return x, squares.astype(s.dtype), rank, np.ldexp(s, common_exponent(exponents))
-
-
-def solve_reduced(problem: Reduced, shifts: Array, rcond: float | None) -> Solution:
-    """Return the results of `lstsq` from the triangle alone; b was divided by 2**shifts."""
-    with np.errstate(all="ignore"):
-        s = singular_values(problem)
-        inverse = pseudoinverse(problem, s, rcond)
-        x = first_solution(problem, inverse)
-        return in_users_units(
-            x, problem.misfit, inverse.rank, s, problem.rows, problem.exponents, shifts
-        )

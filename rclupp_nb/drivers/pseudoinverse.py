@@ -7,8 +7,8 @@ import numpy as np
 
 from rclupp_nb.algorithms.accuracy import frobenius
 from rclupp_nb.arithmetic.native import native
-from rclupp_nb.arrays import Array
-from rclupp_nb.drivers.reduced import inner, ldexp, solve, solve_adjoint, times
+from rclupp_nb.arrays import Array, adjoint, ldexp
+from rclupp_nb.drivers.reduced import inner, solve, solve_adjoint, times
 from rclupp_nb.kernels.pivoting import pivoted_qr
 from rclupp_nb.tall import InMemory
 
@@ -82,9 +82,9 @@ def shortest_preimage(rows: Array, lengths: Array, exponents: Array, noise: floa
 
     # The longest columns were taken as the basis, so these constraints are well conditioned.
     combinations = np.hstack([np.eye(rank, dtype=r.dtype), solve(basic, dependent)])
-    constraints = ldexp(combinations * ratios, shifts).conj().T
+    constraints = adjoint(ldexp(combinations * ratios, shifts))
     constraints_q, constraints_r = InMemory(constraints).householder_qr()
-    shortest = ldexp(solve(constraints_r, constraints_q.result().conj().T) * ratios, shifts)
+    shortest = ldexp(solve(constraints_r, adjoint(constraints_q.result())) * ratios, shifts)
     preimage = np.empty(shortest.shape[::-1], shortest.dtype)
-    preimage[order] = times(shortest.conj().T, solve(basic, q.conj().T))
+    preimage[order] = times(adjoint(shortest), solve(basic, adjoint(q)))
     return preimage / lengths[:, None]

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from rclupp_nb.algorithms.accuracy import column_norms, frobenius
-from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import Array, adjoint, ldexp
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse, of_basis, of_triangle, shortest_preimage
-from rclupp_nb.drivers.reduced import Reduced, inner, ldexp
+from rclupp_nb.drivers.reduced import Reduced, inner, small_svd
 from rclupp_nb.drivers.route import require_representable
-from rclupp_nb.drivers.svd import svd
 
 _EPS64 = float(np.finfo(np.float64).eps)
 # Centring leaves errors of up to this many epsilons even in a few rows, since a mean may be
@@ -27,9 +26,11 @@ _NAMED_COLUMNS = 10
 
 def as_rcond(rcond: Any) -> float | None:
     """Return None or a finite float, or refuse the value."""
-    if not (rcond is None or (isinstance(rcond, numbers.Real) and math.isfinite(rcond))):
+    if rcond is None:
+        return None
+    if not (isinstance(rcond, numbers.Real) and math.isfinite(rcond)):
         raise ValueError(f"rcond must be None or a finite number, got {rcond!r}")
-    return None if rcond is None else float(rcond)
+    return float(rcond)
 
 
 def common_exponent(exponents: Array) -> int:
@@ -43,7 +44,7 @@ def _in_common_unit(problem: Reduced) -> Array:
 
 def singular_values(problem: Reduced) -> Array:
     """Return the singular values of A, divided by 2**`common_exponent`."""
-    return svd(require_representable(_in_common_unit(problem), "R"), compute_uv=False)
+    return small_svd(require_representable(_in_common_unit(problem), "R"), compute_uv=False)
 
 
 def column_lengths(r: Array) -> Array:
@@ -68,37 +69,54 @@ def doubtful_below(m: int, n: int, largest: float, eps: float) -> float:
     )
 
 
+def _user_lengths(problem: Reduced, lengths: Array) -> Array:
+    return np.ldexp(lengths, problem.exponents - common_exponent(problem.exponents), dtype=float)
+
+
+def invert(problem: Reduced, s: Array) -> Pseudoinverse | None:
+    """Return the inverse of R however ill conditioned, unless it has none."""
+    r, n, eps = problem.r, problem.r.shape[1], float(np.finfo(s.dtype).eps)
+    if len(r) < n or not r.diagonal().all():
+        return None
+    lengths = column_lengths(r)
+    growth = float(_user_lengths(problem, lengths).max() / (s[-1] - n * eps * s[0]))
+    whole = of_triangle(r, lengths, growth)
+    return whole if 0 < growth < eps**-0.25 else whole.measured(r.dtype)
+
+
+def is_clearly_independent(m: int, n: int, growth: float, eps: float) -> bool:
+    """Return whether the default rule finds full rank, by a bound that takes no SVD."""
+    return 2 * growth * doubtful_below(m, n, math.sqrt(n), eps) < 1
+
+
 def pseudoinverse(
     problem: Reduced,
     s: Array,
+    whole: Pseudoinverse | None,
     rcond: float | None,
     measure: Callable[[Pseudoinverse], Array] | None = None,
 ) -> Pseudoinverse:
     """Decide the rank, by NumPy's rule if `rcond` is given, and return the pseudoinverse.
 
-    `s` is from `singular_values`. If ``problem.misfit`` is not known, `measure` must return the
-    squared residuals that a pseudoinverse leaves; it is called only for a doubtful rank.
+    `s` is from `singular_values`, and `whole` from `invert`. If ``problem.misfit`` is not known,
+    `measure` gives the squared residuals that a pseudoinverse leaves, for a doubtful rank only.
     """
-    r, n = problem.r, problem.r.shape[1]
-    lengths, eps = column_lengths(r), float(np.finfo(r.dtype).eps)
-    user_lengths = np.ldexp(
-        lengths, problem.exponents - common_exponent(problem.exponents), dtype=float
-    )
-    whole = None
-    if len(r) == n and r.diagonal().all():
-        growth = float(user_lengths.max() / (s[-1] - n * eps * s[0]))
-        whole = of_triangle(r, lengths, growth)
-        if not 0 < growth < eps**-0.25:
-            whole = whole.measured(r.dtype)
+    lengths = whole.lengths if whole else column_lengths(problem.r)
+    eps = float(np.finfo(s.dtype).eps)
     if rcond is not None:
         return _by_cutoff(problem, s, eps if rcond < 0 else rcond, lengths, whole)
-
-    if whole and 2 * whole.growth * doubtful_below(problem.rows, n, math.sqrt(n), eps) < 1:
+    if whole and is_clearly_independent(problem.rows, len(lengths), whole.growth, eps):
         inverse = whole
     else:
         inverse = _by_default(problem, lengths, whole, measure)
-    _warn_of_short_columns(problem, s, user_lengths, inverse.rank)
+    _warn_of_short_columns(problem, s, _user_lengths(problem, lengths), inverse.rank)
     return inverse
+
+
+def judge(problem: Reduced, rcond: float | None) -> tuple[Array, Pseudoinverse]:
+    """Return the `singular_values` and the `pseudoinverse` of a problem."""
+    s = singular_values(problem)
+    return s, pseudoinverse(problem, s, invert(problem, s), rcond)
 
 
 def _by_cutoff(
@@ -108,11 +126,11 @@ def _by_cutoff(
     # A tiny singular value of a triangle can be rounded to zero, but the diagonal is exact.
     if whole and (rank == n or rcond == 0):
         return whole
-    u, s, vh = svd(_in_common_unit(problem))
+    u, s, vh = small_svd(_in_common_unit(problem))
     rank = min(rank, n - 1, int(np.count_nonzero(s)))
     fractions, sizes = np.frexp(s[:rank, None])
     shifts = problem.exponents - common_exponent(problem.exponents) - sizes
-    return of_basis(u[:, :rank], ldexp(vh[:rank] / fractions, shifts).conj().T, lengths)
+    return of_basis(u[:, :rank], adjoint(ldexp(vh[:rank] / fractions, shifts)), lengths)
 
 
 def _by_default(
@@ -123,7 +141,7 @@ def _by_default(
 ) -> Pseudoinverse:
     """Judge the columns at equal length, and ask b about the directions that may be noise."""
     n, eps = len(lengths), float(np.finfo(lengths.dtype).eps)
-    u, s, vh = svd(problem.r / lengths)
+    u, s, vh = small_svd(problem.r / lengths)
     size, largest = max(len(s), 16), float(s[0])
     noise = min(size * eps * largest, max(size * _EPS64 * largest, rounding_noise(n, eps)))
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from rclupp_nb.algorithms.accuracy import column_norms
-from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import Array, adjoint
+from rclupp_nb.drivers.svd import svd
 from rclupp_nb.tall import InMemory, Tall
 
 Part = TypeVar("Part")
@@ -28,13 +29,9 @@ class Reduced(NamedTuple):
     exponents: Array
 
 
-def ldexp(x: Array, exponents: Any) -> Array:
-    """Return ``x * 2**exponents``, for complex x too."""
-    if x.dtype.kind != "c":
-        return np.ldexp(x, exponents)
-    result = np.ldexp(x.real, exponents).astype(x.dtype)
-    result.imag = np.ldexp(x.imag, exponents)
-    return result
+def small_svd(r: Array, compute_uv: bool = True) -> Any:
+    """Return the thin SVD of a small matrix, or its singular values."""
+    return svd(r, compute_uv=compute_uv)
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -49,12 +46,12 @@ def times(a: Array, b: Array) -> Array:
 
 def solve_adjoint(r: Array, b: Array) -> Array:
     """Return R⁻ᴴb."""
-    return InMemory(b.conj().T).solve(r).result().conj().T
+    return adjoint(InMemory(adjoint(b)).solve(r).result())
 
 
 def solve(r: Array, b: Array) -> Array:
     """Return R⁻¹b: with rows and columns reversed, Rᴴ is upper triangular."""
-    return solve_adjoint(r.conj().T[::-1, ::-1], b[::-1])[::-1]
+    return solve_adjoint(adjoint(r)[::-1, ::-1], b[::-1])[::-1]
 
 
 def fold(

@@ -6,10 +6,14 @@ import numpy as np
 
 from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array
+from rclupp_nb.batches.parts import add
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse
+from rclupp_nb.drivers.reduced import fold
 from rclupp_nb.kernels.refinement import DOUBT, PROGRESS_ROWS, SQUARES, advance
-from rclupp_nb.tall import Tall
+from rclupp_nb.tall import InMemory, Tall
 
+_CANCELLED = 0.2  # the share of its digits that a squared residual may lose
+_SQUARES_AT_ONCE = 16
 _HOPELESS = 16  # κ times epsilon, with room for a bound on κ that is too high
 
 
@@ -29,23 +33,36 @@ def refined(a: Tall, inverse: Pseudoinverse, start: Array) -> tuple[Array, Array
     """
     iterate, best = _as_pairs(start), np.empty_like(start)
     progress, eps = np.empty((PROGRESS_ROWS, start.shape[1])), float(np.finfo(start.dtype).eps)
+    lengths = inverse.lengths.astype(float)
     for step in itertools.count():
         sums = a.normal_residual(iterate)[..., 0]
         coordinates = inverse.from_at_b(sums[:-1])
         found = sums[-1], coordinates, inverse.solution(coordinates)
-        if advance(
-            step, iterate, start, best, progress, *found, inverse.lengths, inverse.growth, eps
-        ):
+        if advance(step, iterate, start, best, progress, *found, lengths, inverse.growth, eps):
             break
     return best, progress[SQUARES], progress[DOUBT]
+
+
+def _squares_of_block(block: InMemory) -> Array:
+    groups = range(0, block.shape[1], _SQUARES_AT_ONCE)
+    grams = [InMemory(block.x[:, j : j + _SQUARES_AT_ONCE], keeps=False).gram() for j in groups]
+    return np.concatenate([gram.diagonal().real for gram in grams])
+
+
+def remaining_squares(b: Tall, coordinates: Array) -> Array | None:
+    """Return ‖b‖² less the squares of its `coordinates`, unless too many digits would cancel."""
+    total = fold(b, "squares", _squares_of_block, add)
+    rest = total - column_norms(coordinates) ** 2
+    return rest if (rest >= float(np.finfo(b.dtype).eps) ** _CANCELLED * total).all() else None
+
+
+def squares_at(a: Tall, x: Array) -> Array:
+    """Return ‖b - A x‖², at the cost of a pass over A."""
+    return a.normal_residual(_as_pairs(x))[-1, :, 0].real
 
 
 def squared_residuals(a: Tall, b: Tall, qt_b: Array, inverse: Pseudoinverse) -> Array:
     """Return ‖b - A x‖² for the unrefined solution, with a pass over A only if the fit is close."""
     coordinates = inverse.from_qt_b(qt_b)
-    if b.shape[1] <= a.shape[1]:  # or the Gram matrix of b would cost more than that of A
-        total = b.gram().diagonal().real
-        rest = total - column_norms(coordinates) ** 2
-        if (rest >= float(np.finfo(qt_b.dtype).eps) ** 0.2 * total).all():
-            return rest
-    return a.normal_residual(_as_pairs(inverse.solution(coordinates)))[-1, :, 0].real
+    rest = remaining_squares(b, coordinates)
+    return squares_at(a, inverse.solution(coordinates)) if rest is None else rest

@@ -14,6 +14,7 @@ from rclupp_nb.arithmetic.native import Native, native
 from rclupp_nb.arithmetic.operations import (
     add,
     conj,
+    emptied,
     fma,
     imaginary_part,
     is_complex,
@@ -35,10 +36,10 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.launch import Plan, task
 from rclupp_nb.kernels.panel import column_major, fill, pack, padded
 from rclupp_nb.runtime import sizes
-from rclupp_nb.runtime.jit import inline, kernel
+from rclupp_nb.runtime.jit import helper, inline, kernel
 
 _FLOPS_PER_TERM = 16
-_RIGHT_HAND_SIDES_AT_ONCE = 8
+_RIGHT_HAND_SIDES_AT_ONCE = 64
 
 
 @inline
@@ -52,9 +53,13 @@ def _two_sum(arithmetic: Native, a: Any, b: Any) -> tuple[Any, Any]:
 @inline
 def _add_part(arithmetic: Native, high: Any, low: Any, a: Any, b: Any) -> tuple[Any, Any]:
     """Return ``high + low + a * b`` for a real or imaginary `a`, whose product rounds once."""
-    product = mul(arithmetic, a, b)
-    total, error = _two_sum(arithmetic, high, product)
-    return total, add(arithmetic, low, sub(arithmetic, error, true_fms(arithmetic, a, b, product)))
+    total = add(arithmetic, high, mul(arithmetic, a, b))
+    share = sub(arithmetic, total, high)
+    # This is `_two_sum`, but one fused step finds all that the total lacks of the exact product.
+    high_error = sub(arithmetic, high, sub(arithmetic, total, share))
+    return total, add(
+        arithmetic, low, sub(arithmetic, high_error, true_fms(arithmetic, a, b, share))
+    )
 
 
 @inline
@@ -101,40 +106,83 @@ def product_minus(blocks: Iterable[tuple[Array, Array]], c: Array) -> Array:
     return total
 
 
-@kernel
-def _normal_residual_chunk(
-    arithmetic: Native, a: Array, b: Array, negated: Array, sums: Array, scratch: Array
+@inline
+def _add_pair(arithmetic: Native, high: Any, low: Any, other: Any, rest: Any) -> tuple[Any, Any]:
+    total, error = _two_sum(arithmetic, high, other)
+    return _two_sum(arithmetic, total, add(arithmetic, error, add(arithmetic, low, rest)))
+
+
+@helper
+def _form_negated_residual(arithmetic: Native, panel: Array, x: Array, rows: int) -> None:
+    """Turn the b in column n of a panel into ``A x - b``, with its low part in the next column."""
+    n = len(x)
+    for i in range(0, rows, strip_rows(panel)):
+        low = emptied(arithmetic, load_strip(panel, i, n))
+        high = sub(arithmetic, low, load_strip(panel, i, n))
+        for j in range(n):
+            strip = load_strip(panel, i, j)
+            low = fma(arithmetic, strip, entry(x, j, 1), low)
+            high, low = _add_term(arithmetic, high, low, strip, entry(x, j, 0))
+        high, low = _two_sum(arithmetic, high, low)
+        store(panel, i, n, high)
+        store(panel, i, n + 1, low)
+
+
+@helper
+def _add_residual_products(
+    arithmetic: Native, panel: Array, n: int, rows: int, sums: Array
 ) -> None:
-    n = a.shape[1]
-    panel, residual = scratch[:, : n + 1], scratch[:, n:]
-    for k in range(len(sums)):
-        fill(sums[k], 0)
+    """Add each column's inner product with the residual to a strip of pairs in `sums`."""
+    # The residual is the panel's last column, so its own square comes out too.
+    for j in range(n + 1):
+        high, low = load_strip(sums, 0, 2 * j), load_strip(sums, 0, 2 * j + 1)
+        for i in range(0, rows, strip_rows(panel)):
+            column = conj(arithmetic, load_strip(panel, i, j))
+            low = fma(arithmetic, column, load_strip(panel, i, n + 1), low)
+            high, low = _add_term(arithmetic, high, low, column, load_strip(panel, i, n))
+        high, low = _two_sum(arithmetic, high, low)
+        store(sums, 0, 2 * j, high)
+        store(sums, 0, 2 * j + 1, low)
+
+
+@helper
+def _add_lanes(arithmetic: Native, sums: Array, totals: Array) -> None:
+    for j in range(len(totals)):
+        high, low = load(sums, 0, 2 * j), load(sums, 0, 2 * j + 1)
+        for i in range(lanes(sums), strip_rows(sums), lanes(sums)):
+            pair = load(sums, i, 2 * j), load(sums, i, 2 * j + 1)
+            high, low = _add_pair(arithmetic, high, low, *pair)
+        store(sums, 0, 2 * j, high)
+        store(sums, 0, 2 * j + 1, low)
+        total, rest = entry(sums, 0, 2 * j), entry(sums, 0, 2 * j + 1)
+        for i in range(1, lanes(sums)):
+            lane = entry(sums, i, 2 * j), entry(sums, i, 2 * j + 1)
+            total, rest = _add_pair(arithmetic, total, rest, *lane)
+        # The panel held the residual's negative, which leaves only its square as it is.
+        totals[j, 0], totals[j, 1] = (total, rest) if j == len(totals) - 1 else (-total, -rest)
+
+
+@helper
+def normal_residual_of_rows(
+    arithmetic: Native, a: Array, b: Array, x: Array, totals: Array, lane_sums: Array, panel: Array
+) -> None:
+    """Set `totals` to `normal_residual` on one thread, with a scratch panel of n + 2 columns."""
+    n, each = a.shape[1], 2 * (a.shape[1] + 1)
+    fill(lane_sums, 0)
     for top in range(0, len(a), panel_rows(a)):
         rows = min(panel_rows(a), len(a) - top)
         pack(arithmetic, a[top : top + rows], panel)
         for k in range(b.shape[1]):
-            x = negated[k]
-            pack(arithmetic, b[top : top + rows, k : k + 1], residual)
-            fill(residual[:, 1:], 0)
-            for i in range(0, rows, strip_rows(a)):
-                high, low = load_strip(residual, i, 0), load_strip(residual, i, 1)
-                for j in range(n):
-                    strip = load_strip(panel, i, j)
-                    high, low = _add_term(arithmetic, high, low, strip, entry(x, j, 0))
-                    low = fma(arithmetic, strip, entry(x, j, 1), low)
-                high, low = _two_sum(arithmetic, high, low)
-                store(residual, i, 0, high)
-                store(residual, i, 1, low)
-            # The residual is the panel's last column, so its own square comes out too.
-            for j in range(n + 1):
-                total, rest = load(sums[k], 0, 2 * j), load(sums[k], 0, 2 * j + 1)
-                for i in range(0, rows, lanes(a)):
-                    column = conj(arithmetic, load(panel, i, j))
-                    total, rest = _add_term(arithmetic, total, rest, column, load(residual, i, 0))
-                    rest = fma(arithmetic, column, load(residual, i, 1), rest)
-                total, rest = _two_sum(arithmetic, total, rest)
-                store(sums[k], 0, 2 * j, total)
-                store(sums[k], 0, 2 * j + 1, rest)
+            pack(arithmetic, b[top : top + rows, k : k + 1], panel[:, n:])
+            _form_negated_residual(arithmetic, panel, x[:, k], rows)
+            _add_residual_products(arithmetic, panel, n, rows, lane_sums[:, each * k :])
+    for k in range(b.shape[1]):
+        _add_lanes(arithmetic, lane_sums[:, each * k :], totals[:, k])
+
+
+def new_lane_sums(dtype: np.dtype[Any], workers: int, n: int, k: int) -> Array:
+    """Return each worker's `lane_sums` for `normal_residual_of_rows`."""
+    return column_major(dtype, workers, sizes.strip_rows(dtype.itemsize), 2 * (n + 1) * k)
 
 
 @task
@@ -145,12 +193,13 @@ def _normal_residual(
     height: int,
     a: Array,
     b: Array,
-    negated: Array,
-    sums: Array,
-    scratch: Array,
+    x: Array,
+    totals: Array,
+    lane_sums: Array,
+    panels: Array,
 ) -> None:
-    rows = slice(chunk * height, (chunk + 1) * height)
-    _normal_residual_chunk(arithmetic, a[rows], b[rows], negated, sums[chunk], scratch[worker])
+    rows, scratch = slice(chunk * height, (chunk + 1) * height), (lane_sums[worker], panels[worker])
+    normal_residual_of_rows(arithmetic, a[rows], b[rows], x, totals[chunk], *scratch)
 
 
 def add_pairs(left: Array, right: Array) -> Array:
@@ -174,17 +223,18 @@ def normal_residual(a: Array, b: Array, x: Array) -> Array:
     `x` and the result are double-word numbers, as in `add_pairs`.
     """
     arithmetic, (m, n) = native(a.dtype), a.shape
-    height, width = sizes.chunk_rows(m, a.itemsize), sizes.VECTOR_BYTES // a.itemsize
+    height = sizes.chunk_rows(m, a.itemsize)
     chunks = sizes.ceil_div(m, height)
     result = np.empty((n + 1, b.shape[1], 2), a.dtype)
-    for first in range(0, b.shape[1], _RIGHT_HAND_SIDES_AT_ONCE):
-        part = slice(first, first + _RIGHT_HAND_SIDES_AT_ONCE)
-        sides, negated = b[:, part], -x[:, part].transpose(1, 0, 2)
-        count = len(negated)
+    # The chunks' totals take no more than a quarter of A's memory.
+    at_once = min(_RIGHT_HAND_SIDES_AT_ONCE, height // 8)
+    for first in range(0, b.shape[1], at_once):
+        part = slice(first, first + at_once)
+        count = x[:, part].shape[1]
         plan = Plan(arithmetic, chunks, 2 * _FLOPS_PER_TERM * m * n * count)
-        sums = np.empty((chunks, count, 2 * (n + 1), width), a.dtype).transpose(0, 1, 3, 2)
-        scratch = column_major(a.dtype, plan.workers, sizes.panel_rows(a.itemsize), n + 2)
-        plan.run(_normal_residual, height, a, sides, negated, sums, scratch)
-        by_lane = sum_pairs(sums.reshape(chunks, count, width, n + 1, 2))
-        result[:, part] = sum_pairs(by_lane.transpose(1, 2, 0, 3))
+        totals = np.empty((chunks, n + 1, count, 2), a.dtype)
+        lane_sums = new_lane_sums(a.dtype, plan.workers, n, count)
+        panels = column_major(a.dtype, plan.workers, sizes.panel_rows(a.itemsize), n + 2)
+        plan.run(_normal_residual, height, a, b[:, part], x[:, part], totals, lane_sums, panels)
+        result[:, part] = sum_pairs(totals)
     return result

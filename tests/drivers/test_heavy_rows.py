@@ -69,6 +69,20 @@ def test_heavy_rows_anywhere(m, weight, pattern, dtype):
         assert_solves(lstsq(a[rows], b[rows], rcond, refine=refine), a, *expected)
 
 
+def test_complex_heavy_rows():
+    a, b = problem(300, 1e20, "leading zeros")
+    rows, columns = 1j ** np.arange(300)[:, None], np.array([1, 1j, 1, -1j, 1j, -1])
+    x, squares = exact(a, b)
+    assert_solves(lstsq(rows * a * columns, rows * b), a, x / columns[:, None], squares)
+
+
+def test_heavy_rows_by_their_weights():
+    a, b = problem(300, 1)
+    roots = np.where(np.arange(300) < 2, 2.0**80, 1)
+    expected = exact(a * roots[:, None], b * roots[:, None])
+    assert_solves(lstsq(a, b, weights=roots**2), a, *expected)
+
+
 def test_heavy_rows_in_different_chunks_of_a_dask_array():
     a, b = problem(900, 1e20, "leading zeros")
     rows = np.roll(np.arange(900), 299)

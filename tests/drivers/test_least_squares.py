@@ -1,12 +1,18 @@
+import logging
+import tracemalloc
+
+import dask.array as da
 import mpmath
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rclupp_nb import RangeError, gallery, lstsq
+from rclupp_nb import RangeError, distributed, gallery, lstsq
+from rclupp_nb.tall import InMemory
 from tests.drivers.strategies import matrices
-from tests.support import DTYPES, gaussian, unit_roundoff
+from tests.support import DTYPES, assert_same, gaussian, one_thread, unit_roundoff
 
 
 @given(
@@ -114,3 +120,104 @@ def test_empty_shapes_match_numpy(m, n, k):
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         lstsq(*arguments)
+
+
+def complex_gaussian(m, n, dtype=np.complex128, seed=0):
+    return (gaussian(m, n, seed=seed) + 1j * gaussian(m, n, seed=seed + 100)).astype(dtype)
+
+
+def assert_like_numpy(results, a, b):
+    for ours, theirs in zip(results, np.linalg.lstsq(a, b, 1e-4), strict=True):
+        ours, theirs = np.asarray(ours), np.asarray(theirs)
+        assert (ours.shape, ours.dtype.kind) == (theirs.shape, theirs.dtype.kind)
+        limit = 200 * unit_roundoff(np.result_type(a, b)) * abs(theirs).max(initial=0)
+        assert abs(ours - theirs).max(initial=0) <= limit
+    assert (results[0].dtype, results[3].dtype) == (np.result_type(a, b), abs(b).dtype)
+
+
+@pytest.mark.parametrize("refine", [True, False])
+@pytest.mark.parametrize("columns", [[0, 1, 2, 3, 4], [0, 1, 2, 1, 0]])
+@pytest.mark.parametrize("m", [3, 5, 2100, 40_000])
+@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+def test_complex_problems_match_numpy(dtype, m, columns, refine):
+    a, b = complex_gaussian(m, 5, dtype)[:, columns], complex_gaussian(m, 3, dtype, seed=1)
+    a *= np.array([1, 1j, 2, 1 + 1j, -1], dtype)
+    for matrix, sides in (a, b), (a, b.real), (a.real, b[:, 0]), (a.real, b.T.copy().T):
+        assert_like_numpy(lstsq(matrix, sides, refine=refine), matrix, sides)
+
+
+@pytest.mark.parametrize("width", [1, 70])
+def test_complex_refinement_reaches_the_exact_solution(width):
+    turn = np.linalg.qr(complex_gaussian(6, 6))[0]
+    a = np.exp(1j * np.arange(40))[:, None] * gallery.svd(40, 6, 1e11) @ turn
+    b = a.sum(axis=1) + 1e-4 * complex_gaussian(40, 1)[:, 0]
+    with mpmath.workdps(80):
+        exact = np.array(mpmath.lu_solve(mpmath.matrix(a.tolist()), b.tolist()).tolist(), complex)
+    x = lstsq(a, np.tile(b[:, None], width))[0]
+    assert abs(x - exact).max() <= 2 * unit_roundoff(float) * abs(exact).max()
+
+
+def test_complex_columns_of_extreme_sizes():
+    a, scales = complex_gaussian(50, 3), np.array([1e300, 1e295, 1e290])
+    x = lstsq(a * scales, a @ [1, 2j, 3])[0]
+    assert x * scales == pytest.approx([1, 2j, 3], abs=1e-15)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, da.from_array])
+def test_a_real_matrix_with_complex_sides_and_weights(form):
+    solve = distributed.lstsq if form is da.from_array else lstsq
+    a, b, w = gaussian(60, 4), complex_gaussian(60, 2), np.arange(60) % 4
+    assert_like_numpy(solve(form(a), b[:, 0]), a, b[:, 0])
+    roots, b[0] = np.sqrt(w)[:, None], np.nan
+    assert_like_numpy(solve(form(a), b, weights=w), a * roots, np.nan_to_num(b) * roots)
+    b[5, 1] = complex(0, np.nan)
+    with pytest.raises(ValueError, match=r"b must be finite.*\(5, 1\)"):
+        solve(form(a), b, weights=w)
+
+
+def test_a_real_matrix_is_not_copied_for_complex_sides():
+    a, b = gaussian(60_000, 40), complex_gaussian(60_000, 1)
+    lstsq(a, b)
+    tracemalloc.start()
+    lstsq(a, b)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < a.nbytes / 4
+
+
+@pytest.mark.parametrize(
+    ("refine", "noise", "passes"), [(True, 1, 1), (False, 1, 0), (False, 1e-9, 1)]
+)
+def test_an_easy_problem_takes_few_passes(monkeypatch, refine, noise, passes):
+    calls, original = [], InMemory.normal_residual
+    monkeypatch.setattr(InMemory, "normal_residual", lambda *x: calls.append(1) or original(*x))
+    a = gaussian(30_000, 12)
+    b = a @ gaussian(12, 20, seed=1) + noise * gaussian(30_000, 20, seed=2)
+    residuals = lstsq(a, b, refine=refine)[1]
+    assert len(calls) == passes
+    assert residuals == pytest.approx(np.linalg.lstsq(a, b)[1], rel=1e-13 / noise, abs=0)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 7), (8, 7), (1025, 3), (5000, 20), (200, 60)])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_compiled_route_gives_the_answer_of_the_general_one(shape, dtype, caplog):
+    a, b = gaussian(*shape, dtype), gaussian(shape[0], 3, dtype, seed=1)
+    with caplog.at_level(logging.INFO, "rclupp_nb"):
+        small = lstsq(a, b)
+    assert "faster at this shape" in caplog.text
+    general = lstsq(a, b, weights=np.ones(len(a)))
+    assert small[0] == pytest.approx(general[0], rel=2 * unit_roundoff(dtype), abs=0)
+    assert small[1] == pytest.approx(general[1], rel=8 * unit_roundoff(dtype), abs=0)
+
+
+def test_threads_change_no_bit():
+    a, b = gaussian(40_000, 9), gaussian(40_000, 70, seed=1)
+    with one_thread():
+        expected = lstsq(a, b)
+    assert_same(lstsq(a, b), expected)
+
+
+def test_a_low_cut_off_still_finds_a_repeated_column():
+    a = gaussian(40_000, 30)
+    a[:, 29] = a[:, 0]
+    assert lstsq(a, gaussian(40_000, 1, seed=1), 2 * np.finfo(float).eps)[2] == 29
