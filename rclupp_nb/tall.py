@@ -1,5 +1,6 @@
 """The operations on a tall matrix that algorithms are written over, and their in-memory form."""
 
+import enum
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.kernels import tsqr
 from rclupp_nb.kernels.buffer import Buffer
 from rclupp_nb.kernels.double_word import normal_residual
+from rclupp_nb.kernels.guards import CompensatedGram, Witnesses
 from rclupp_nb.kernels.panel import symmetric
 from rclupp_nb.kernels.stages import (
     Gram,
@@ -26,6 +28,21 @@ from rclupp_nb.sketches import Sketch
 from rclupp_nb.validation import finite_peaks
 
 
+class Summing(enum.Enum):
+    """What is done about rounding errors that line up in the sums over the rows."""
+
+    PLAIN = "nothing"
+    WITNESSED = "a few entries of the Gram matrix are also summed with compensation"
+    COMPENSATED = "the Gram matrix and Householder QR are summed with compensation"
+
+
+_GRAM_STAGES: dict[Summing, tuple[Stage, ...]] = {
+    Summing.PLAIN: (Gram(),),
+    Summing.WITNESSED: (Gram(), Witnesses()),
+    Summing.COMPENSATED: (CompensatedGram(),),
+}
+
+
 class Tall(ABC):
     """A matrix X, with right-hand sides b beside it for least squares. It never changes.
 
@@ -36,6 +53,7 @@ class Tall(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     pending: tuple[Stage, ...] = ()
+    summing = Summing.PLAIN
     can_sample = False  # whether some of the rows are cheaper to read than all
     _sums: Array | None = None
 
@@ -62,22 +80,36 @@ class Tall(ABC):
         """Return X times a small matrix."""
         return self.then(Multiply(multiplier))
 
+    def summed(self, summing: Summing) -> Self:
+        """Return the same matrix, with its sums and those of its derivatives taken so."""
+        return self._but(summing=summing)
+
     def gram(self) -> Array:
         """Return XᴴX."""
-        return symmetric(self._gram_and_cross()[:, : self.shape[1]])
+        n, sums = self.shape[1], self._all_sums()
+        if self.summing is Summing.COMPENSATED:
+            with np.errstate(all="ignore"):
+                return symmetric(sums[:, :n] + sums[:, n : 2 * n])
+        return symmetric(sums[:, :n])
+
+    def witnesses(self) -> Array:
+        """Return the sums of `Witnesses`: from the pass of `gram`, if that was witnessed."""
+        witnessed = self if self.summing is Summing.WITNESSED else self.summed(Summing.WITNESSED)
+        return witnessed._all_sums()[:, self.shape[1] :]
 
     def cross(self) -> Array:
         """Return Xᴴb, from the same pass as `gram`."""
-        return self._gram_and_cross()[:, self.shape[1] :]
+        skipped = sum(stage.sum_columns(self.shape[1]) for stage in _GRAM_STAGES[self.summing])
+        return self._all_sums()[:, skipped:]
 
-    def _gram_and_cross(self) -> Array:
+    def _all_sums(self) -> Array:
         if self._sums is None:
             self._sums = self.inner_products()
         return self._sums
 
     @abstractmethod
     def inner_products(self) -> Array:
-        """Return the upper triangle of ``[XᴴX  Xᴴb]``."""
+        """Return the upper triangle of XᴴX, then what else `summing` asks for, then Xᴴb."""
 
     @abstractmethod
     def sketch(self, s: Sketch) -> Array:
@@ -135,11 +167,12 @@ class InMemory(Tall):
         b: Array | None = None,
         pending: tuple[Stage, ...] = (),
         out: Array | None = None,
+        summing: Summing = Summing.PLAIN,
     ) -> None:
         m, n = len(x), columns_after(pending, x.shape[1])
         self.x, self.offset, self.b, self.pending = x, offset, b, pending
         self.shape, self.dtype, self.arithmetic = (m, n), x.dtype, arithmetic or native(x.dtype)
-        self.keeps, self._buffer = keeps, Buffer(out)
+        self.keeps, self.summing, self._buffer = keeps, summing, Buffer(out)
 
     def _stages(self) -> tuple[Source, *tuple[Stage, ...]]:
         """Return a source and stages that make this matrix, from as far on as the buffer is."""
@@ -158,7 +191,7 @@ class InMemory(Tall):
         return entries
 
     def inner_products(self) -> Array:
-        sums = [Gram()] if self.b is None else [Gram(), InnerProducts(self.b)]
+        sums = _GRAM_STAGES[self.summing] + (() if self.b is None else (InnerProducts(self.b),))
         stages = self._stages()
         if not (self.keeps and self.pending and self._buffer.can_keep(self.x, self.shape)):
             return self._sweep(*stages, *sums)
@@ -188,14 +221,18 @@ class InMemory(Tall):
     def beside(self, b: Self) -> Self:
         return self._but(b=b._array())
 
+    def _for_householder(self) -> KernelArithmetic:
+        is_careful = self.summing is Summing.COMPENSATED
+        return tsqr.careful(self.arithmetic, *self.shape) if is_careful else self.arithmetic
+
     def householder_qr(self) -> tuple[Self, Array]:
         x = self._array()
         out = self._buffer.hand_over((len(x), min(x.shape)), self.dtype)
-        q, r = tsqr.householder_qr(self.arithmetic, x, out)
+        q, r = tsqr.householder_qr(self._for_householder(), x, out)
         return type(self)(q, arithmetic=self.arithmetic, out=q), r
 
     def householder_r(self) -> Array:
-        return tsqr.householder_r(self.arithmetic, self._array(), self.b)
+        return tsqr.householder_r(self._for_householder(), self._array(), self.b)
 
     def normal_residual(self, solution: Array) -> Array:
         assert self.b is not None

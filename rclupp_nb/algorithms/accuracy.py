@@ -4,19 +4,29 @@ All figures are in units of roundoff, and do not change when columns of X are sc
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from rclupp_nb.algorithms.listings import Factors, Pass
 from rclupp_nb.arithmetic.formats import Format
 from rclupp_nb.arrays import Array
-from rclupp_nb.kernels.norms import largest_growth, upper_norm
+from rclupp_nb.kernels.guards import witnessed_entries
+from rclupp_nb.kernels.norms import (
+    largest_growth,
+    scaled_distance,
+    trace_and_norm,
+    unexplained_error,
+)
+from rclupp_nb.runtime.sizes import CACHED_COLUMNS
 from rclupp_nb.tall import InMemory
 
 # The error in a Gram matrix with unit diagonal: independent errors of this size in every entry,
 # plus a bias of this size, such as a sum of equal terms gathers.
 _GRAM_NOISE, _GRAM_BIAS = 2, 16
-# A solve and the product that follows it, with a margin for errors that line up.
+# The witnesses are a small sample of the entries.
+_WITNESS_MARGIN = 2
+# The independent errors of a solve and of the product that follows it.
 _SOLVE_NOISE = 4
 # Underflow has taken nothing from a sum of squares this large.
 _SAFE_SQUARE = 2.0**-900
@@ -48,37 +58,78 @@ def frobenius(a: Array) -> float:
     return math.hypot(*column_norms(a).tolist())
 
 
-def _inverse_sizes(last: Pass) -> tuple[float, float]:
-    """Bound the trace and the Frobenius norm of the inverse of G scaled to a unit diagonal."""
-    n, squares = len(last.g), last.g.diagonal().real
-    if (distance := math.sqrt(2) * upper_norm(last.g, 1.0)) < _NEAR_IDENTITY:
-        largest = (1 + distance) / (1 - distance)
-        return n * largest, math.sqrt(n) * largest
-    # The Gram matrix of sqrt(diag(G)) Z⁻¹ has the eigenvalues of that inverse.
-    upper = (
-        InMemory(np.diag(np.sqrt(squares)).astype(last.g.dtype).T, keeps=False)
-        .solve(last.z)
-        .inner_products()
-    )
-    return sum(upper.diagonal().real.tolist()), math.sqrt(2) * upper_norm(upper, 0.0)
+def inverse_sizes(z: Array, norms: Array) -> tuple[float, float]:
+    """Return the trace and the Frobenius norm of Ĝ⁻¹, for G = ZᴴZ and the column norms of Z."""
+    # The Gram matrix of diag(norms) Z⁻¹ has the eigenvalues of that inverse.
+    diagonal = np.diag(norms.astype(z.dtype)).T
+    return trace_and_norm(InMemory(diagonal, keeps=False).solve(z).inner_products())
+
+
+def noise_and_bias(trace: float, norm: float) -> float:
+    """Return the loss of orthogonality from ordinary rounding errors, given `inverse_sizes`."""
+    return _GRAM_NOISE * trace + _GRAM_BIAS * norm
+
+
+def _largest_eigenvalue(n: int, trace: float, norm: float) -> float:
+    """Bound it by the mean and the spread of all n (Wolkowicz and Styan)."""
+    return trace / n + math.sqrt(max(norm * norm - trace * trace / n, 0) * (n - 1) / n)
+
+
+def _distance(g: Array) -> float:
+    with np.errstate(all="ignore"):
+        return scaled_distance(g, np.divide(1, g.diagonal().real, dtype=float))
+
+
+class Orthogonality(NamedTuple):
+    """Pessimistic estimates for ‖QᴴQ - I‖_F after a pass.
+
+    If E is the error in G and in its Cholesky factor Z, then QᴴQ - I ≈ Z⁻ᴴ E Z⁻¹. `ordinary` is
+    the loss if the entries of E are independent. If they line up, each unit of their size
+    adds up to `leverage`.
+    """
+
+    ordinary: float
+    leverage: float
+
+
+def orthogonality(last: Pass, format: Format) -> Orthogonality:
+    """Return the estimates that follow from the conditioning of a pass's Gram matrix."""
+    (m, n), squares = last.q.shape, last.g.diagonal().real
+    if (distance := _distance(last.g)) < _NEAR_IDENTITY:
+        trace, norm, largest = (size / (1 - distance) for size in (n, math.sqrt(n), 1))
+    else:
+        trace, norm = inverse_sizes(last.z, np.sqrt(squares))
+        largest = _largest_eigenvalue(n, trace, norm)
+    underflow = m * format.smallest_normal / max(float(squares.min()), math.ulp(0))
+    loss = noise_and_bias(trace, norm) + underflow * trace
+    return Orthogonality(math.inf if math.isnan(loss) else loss, n * largest)
 
 
 def orthogonality_loss(last: Pass, format: Format) -> float:
-    """Return a pessimistic estimate of ‖QᵀQ - I‖_F after a pass.
-
-    If E is the error in G and in its Cholesky factor Z, then QᵀQ - I ≈ Z⁻ᵀ E Z⁻¹.
-    """
-    m, squares = last.q.shape[0], last.g.diagonal().real
-    trace, size = _inverse_sizes(last)
-    underflow = m * format.smallest_normal / max(min(squares.tolist()), math.ulp(0))
-    loss = (_GRAM_NOISE + underflow) * trace + _GRAM_BIAS * size
-    return math.inf if math.isnan(loss) else loss
+    """Return the estimate of ‖QᴴQ - I‖_F for rounding errors that do not line up."""
+    return orthogonality(last, format).ordinary
 
 
-def residual_loss(factors: Factors) -> float:
+def lined_up_error(last: Pass, format: Format) -> float:
+    """Return the size of the errors in Ĝ that the ordinary estimate leaves out, as measured."""
+    pairs, u = witnessed_entries(len(last.g)), format.unit_roundoff
+    return _WITNESS_MARGIN * unexplained_error(last.g, pairs, last.q.witnesses(), u)
+
+
+def residual_loss(factors: Factors, lined_up: bool = False) -> float:
     """Return a pessimistic estimate of the largest ‖(QR - X)ⱼ‖ / ‖Xⱼ‖.
 
-    A solve X = Q₁ R₁ errs in proportion to |Q₁| |R₁|, which exceeds X if the sum cancels.
+    A solve X = Q₁ R₁ errs in proportion to |Q₁| |R₁|, which exceeds X if the sum cancels. Errors
+    that are `lined_up` grow with the terms of a sum, and with the likeness of Q₁'s columns.
     """
-    growths = [largest_growth(p.g, p.r, factors.r) for p in factors.passes if p.r is not None]
-    return _SOLVE_NOISE * math.sqrt(len(factors.r)) * max([1.0, *growths])
+    n = len(factors.r)
+    loss = noise = _SOLVE_NOISE * math.sqrt(n)
+    for each in factors.passes:
+        if each.r is None:
+            continue
+        size = noise
+        if lined_up:
+            likeness = 1 + _distance(each.g)
+            size = max(noise, min(n, CACHED_COLUMNS), math.sqrt(n) * likeness / 4)
+        loss = max(loss, size * largest_growth(each.g, each.r, factors.r))
+    return loss

@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from rclupp_nb.algorithms import accuracy
 from rclupp_nb.algorithms.listings import METHODS, Factors, Method
 from rclupp_nb.algorithms.runs import Run, StepwiseRun, assign
 from rclupp_nb.algorithms.steps import in_range
+from rclupp_nb.arrays import Array
 from rclupp_nb.errors import AccuracyWarning, BreakdownError
 from rclupp_nb.sketches import as_sketch
 from rclupp_nb.tall import InMemory, Tall
@@ -23,11 +24,19 @@ _PESSIMISM = 8
 _USELESS_ORTHOGONALITY = 0.5
 
 
-class QRResult(NamedTuple):
-    """The factors of ``X = Q @ R``, as NumPy returns them."""
+if TYPE_CHECKING:  # Python's own has defaults from 3.13 on
+    import typing_extensions
 
-    Q: Any
-    R: Any
+    Matrix = typing_extensions.TypeVar("Matrix", default=Array)
+else:
+    Matrix = TypeVar("Matrix")
+
+
+class QRResult(NamedTuple, Generic[Matrix]):
+    """The factors of ``X = Q @ R``, as NumPy returns them. On Dask, Q is a Dask array."""
+
+    Q: Matrix
+    R: Array
 
 
 def listing_arguments(

@@ -11,7 +11,10 @@ from rclupp_nb.runtime import sizes
 
 
 class Native(NamedTuple):
-    """The `arithmetic` argument that makes a kernel compute in the type of `padding`."""
+    """The `arithmetic` argument that makes a kernel compute in the type of `padding`.
+
+    If it `compensates`, inner products keep what their additions lose.
+    """
 
     padding: np.inexact[Any]
     compensates: bool = False

@@ -227,6 +227,21 @@ def broadcast(typing: Any, a: Any, value: Any) -> Any:
 
 
 @intrinsic
+def random_signs(typing: Any, a: Any, bits: Any) -> Any:
+    """Return a vector for `a` of 1 and -1, as the lowest bits of an integer say."""
+    vector = VectorType(a.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floats = context.get_value_type(vector)
+        lowest = builder.trunc(arguments[1], ir.IntType(floats.count))
+        mask = builder.bitcast(lowest, ir.VectorType(ir.IntType(1), floats.count))
+        ones = ([sign, 0.0][: vector.parts] * vector.lanes for sign in (1.0, -1.0))
+        return builder.select(mask, *(ir.Constant(floats, lanes) for lanes in ones))
+
+    return vector(a, types.int64), emit
+
+
+@intrinsic
 def store(typing: Any, a: Any, i: Any, j: Any, value: Any) -> Any:
     """Write a vector or a strip into column j of `a`, from row i down."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.double_word import sum_pairs
 from rclupp_nb.kernels.sweep import Stage, columns_after
-from rclupp_nb.tall import InMemory, Tall
+from rclupp_nb.tall import InMemory, Summing, Tall
 
 Operation = Callable[[InMemory], Any]
 
@@ -25,15 +25,24 @@ def add(*terms: Array) -> Array:
         return add(*terms[:half]) + add(*terms[half:])
 
 
+def r_of(part: InMemory) -> Array:
+    """Return a part's ``[R  Qᴴb]``, with the bits that `rows_of_q` relies on."""
+    return part.summed(Summing.COMPENSATED).householder_r()
+
+
+def _qr_of(x: Array) -> tuple[InMemory, Array]:
+    return InMemory(x, summing=Summing.COMPENSATED).householder_qr()
+
+
 def merge_r(n: int, *triangles: Array) -> Array:
     """Return ``[R  Qᴴb]`` of a stack of such blocks."""
     stack = np.vstack(triangles)
-    return InMemory(stack[:, :n], b=stack[:, n:]).householder_r()
+    return r_of(InMemory(stack[:, :n], b=stack[:, n:]))
 
 
 def merge_qr(*triangles: Array) -> tuple[Array, Array]:
     """Return the Q and R of a stack of triangles."""
-    q, r = InMemory(np.vstack(triangles)).householder_qr()
+    q, r = _qr_of(np.vstack(triangles))
     return q.result(), r
 
 
@@ -47,7 +56,7 @@ def rows_of_q(part: Array, share: Array) -> Array:
     """Return a part's rows of the whole Q, for which it is factored again."""
     if len(part) == 0:
         return np.empty((0, share.shape[1]), part.dtype)
-    q, r = InMemory(part).householder_qr()
+    q, r = _qr_of(part)
     return q.times(share[: len(r)]).result()
 
 
@@ -56,6 +65,7 @@ class InParts(Tall):
     """A tall matrix cut into parts of whole rows. Each pass makes them anew and stores nothing."""
 
     pending: tuple[Stage, ...] = ()
+    summing: Summing = Summing.PLAIN
     # If weights have dropped rows: X with zeros in their place, which has the user's row numbers.
     undropped: Tall | None = None
 
@@ -64,7 +74,7 @@ class InParts(Tall):
 
     def _opener(self) -> Callable[..., InMemory]:
         """Return what makes a part from its `x`, `offset` and `b`. It holds none of the data."""
-        return functools.partial(InMemory, keeps=False, pending=self.pending)
+        return functools.partial(InMemory, keeps=False, pending=self.pending, summing=self.summing)
 
     @abstractmethod
     def _reduce(self, stage: str, operation: Operation, combine: Callable[..., Array]) -> Array:
@@ -83,7 +93,7 @@ class InParts(Tall):
 
     def householder_r(self) -> Array:
         merge = functools.partial(merge_r, self.shape[1])
-        return self._reduce("householder", InMemory.householder_r, merge)
+        return self._reduce("householder", r_of, merge)
 
     def normal_residual(self, solution: Array) -> Array:
         operation = functools.partial(InMemory.normal_residual, solution=solution)

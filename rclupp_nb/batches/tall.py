@@ -14,6 +14,7 @@ from rclupp_nb.batches.parts import (
     Operation,
     merge_qr,
     merge_r,
+    r_of,
     rows_of_q,
     share_of_q,
     times_columns,
@@ -110,7 +111,7 @@ class _HouseholderQ:
 
     def _r_of(self, batches: Sequence[int]) -> Array:
         merge = functools.partial(merge_r, self._n)
-        return _in_tree(batches, lambda k: InMemory(self._read_x(k)).householder_r(), merge)
+        return _in_tree(batches, lambda k: r_of(InMemory(self._read_x(k))), merge)
 
     def _split(self, depth: int, batches: Sequence[int], above: Array | None) -> Array:
         """Note the shares of a subtree's two halves, and return its R."""

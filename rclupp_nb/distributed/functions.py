@@ -123,7 +123,7 @@ def lstsq(
     return problem.unscaled(lstsq_of(problem.a, problem.b, rcond, refine, problem.is_vector))
 
 
-def _factor(name: str, x: Any, arithmetic: Any, **options: Any) -> QRResult:
+def _factor(name: str, x: Any, arithmetic: Any, **options: Any) -> QRResult[Any]:
     if arithmetic is not None:
         raise ValueError(
             f"arithmetic= is not offered on Dask: simulate in memory, with rclupp_nb.{name}"
@@ -132,7 +132,7 @@ def _factor(name: str, x: Any, arithmetic: Any, **options: Any) -> QRResult:
     return factor(name, tall, Run(tall.dtype), options)
 
 
-def choleskyqr2(X: Any = None, *, arithmetic: None = None, x: Any = None) -> QRResult:
+def choleskyqr2(X: Any = None, *, arithmetic: None = None, x: Any = None) -> QRResult[Any]:
     """Return a lazy Q and R by `rclupp_nb.choleskyqr2`, with its errors and warnings.
 
     Parameters
@@ -155,7 +155,7 @@ def choleskyqr2(X: Any = None, *, arithmetic: None = None, x: Any = None) -> QRR
 
 def scholeskyqr3(
     X: Any = None, shift: float | None = None, *, arithmetic: None = None, x: Any = None
-) -> QRResult:
+) -> QRResult[Any]:
     """Return a lazy Q and R by `rclupp_nb.scholeskyqr3`, with its errors and warnings.
 
     Parameters
@@ -186,7 +186,7 @@ def rcholeskyqr(
     rng: Seed = None,
     arithmetic: None = None,
     x: Any = None,
-) -> QRResult:
+) -> QRResult[Any]:
     """Return a lazy Q and R by `rclupp_nb.rcholeskyqr`, with its errors and warnings.
 
     Parameters
@@ -219,7 +219,7 @@ def rclupp(
     rng: Seed = None,
     arithmetic: None = None,
     x: Any = None,
-) -> QRResult:
+) -> QRResult[Any]:
     """Return a lazy Q and R by `rclupp_nb.rclupp`, with its errors and warnings.
 
     Parameters

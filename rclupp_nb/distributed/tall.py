@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from rclupp_nb.arrays import Array
-from rclupp_nb.batches.parts import InParts, Operation, add, times_columns
+from rclupp_nb.batches.parts import InParts, Operation, add, r_of, times_columns
 from rclupp_nb.distributed import householder
 from rclupp_nb.distributed.reading import as_dask_array, checked, in_rows
 from rclupp_nb.distributed.tasks import delayed_chunks, map_chunks, reduce_in_tree
@@ -88,7 +88,7 @@ class OnDask(InParts):
 
     def householder_qr(self) -> tuple[Self, Array]:
         heights, n = self.x.chunks[0], self.shape[1]
-        triangles = self._parts("householder", InMemory.householder_r)
+        triangles = self._parts("householder", r_of)
         r, tops = householder.tree(triangles, [min(height, n) for height in heights if height], n)
         return dataclasses.replace(self, x=householder.lazy_q(self.x, tops)), r
 

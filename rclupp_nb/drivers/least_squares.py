@@ -135,7 +135,7 @@ def _solve_small(a: InMemory, b: InMemory, rcond: float | None, refine: bool) ->
 
 def _solve(a: Tall, b: Tall, shifts: Array, rcond: float | None, refine: bool) -> Solution:
     (m, n), a = a.shape, a.beside(b)
-    scaled = factor(a, rng=0, wants_q=False, name="A")
+    scaled = factor(a, rng=0, wants_q=False, name="A", rcond=rcond)
     exponents = np.zeros(n, np.intc) if scaled.exponents is None else scaled.exponents
     problem = Reduced(scaled.r, scaled.qt_b, np.full(b.shape[1], np.nan), m, exponents)
     s = singular_values(problem)

@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rclupp_nb.algorithms import accuracy
-from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass, rclupp_preconditioner
+from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass
 from rclupp_nb.algorithms.runs import Run
-from rclupp_nb.algorithms.steps import solve
 from rclupp_nb.arrays import Array, adjoint, ldexp
+from rclupp_nb.drivers import preconditioning
+from rclupp_nb.drivers.preconditioning import INDEPENDENT, Start, noise_level
 from rclupp_nb.errors import AccuracyWarning, BreakdownError, RangeError
+from rclupp_nb.kernels.peaks import MODERATE, column_peaks
+from rclupp_nb.runtime.sizes import is_small_matrix
 from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch, SampledSketch
-from rclupp_nb.tall import InMemory, Tall
+from rclupp_nb.tall import InMemory, Summing, Tall
 from rclupp_nb.validation import Seed
 
 logger = logging.getLogger("rclupp_nb")
@@ -23,10 +26,13 @@ logger = logging.getLogger("rclupp_nb")
 # nonzeros, and samples a matrix that has many rows for each of its own.
 _FIRST_NONZEROS, _WIDEST_SPACING, _LEAST_ROWS_EACH = 2, 8, 16
 _MOST_PASSES = 3
-# Householder QR is faster below either of these.
-_LEAST_ASPECT, _LEAST_WORK = 4, 1_500_000
-# Columns within 2**±this need no scaling: their squares and products stay far inside the range.
-_MODERATE_EXPONENT = {np.dtype(np.float64): 255, np.dtype(np.float32): 32}
+# Householder QR is faster with fewer rows than this for each column.
+_LEAST_ASPECT = 4
+# A cut-off for singular values must be this far above the noise that may be added to X.
+_ABOVE_NOISE = 4
+# How near to dependent the columns must be to get noise, with the first sketch and the second.
+_DEPENDENCE_MARGINS = 2, INDEPENDENT
+FASTER = "it is faster at this shape"
 
 
 class Scaled(NamedTuple):
@@ -68,7 +74,7 @@ def require_representable(result: Array, name: str) -> Array:
 
 
 def _is_moderate(peaks: Array) -> bool:
-    limit = 2.0 ** _MODERATE_EXPONENT[peaks.dtype]
+    limit = MODERATE[peaks.dtype]
     return all(peak == 0 or 1 / limit < peak < limit for peak in peaks.tolist())
 
 
@@ -99,59 +105,104 @@ def sketches(x: Tall, rng: Seed) -> Iterator[CountSketch]:
     yield CountSketch(size, SPARSE_NONZEROS, rng=rng)
 
 
-def _passes(run: Run, x: Tall, x_s: Array) -> Factors | None:
-    """Precondition X, and make CholeskyQR passes until the check is satisfied, if it can be."""
-    tolerance = accuracy.tolerance(x.shape[1])
-    r_1 = rclupp_preconditioner(run, InMemory(x_s))
-    factors = Factors(run("E_e", solve, x, r_1), r_1)
+def _checked_passes(run: Run, start: Start) -> Factors | None:
+    """Make CholeskyQR passes until the check is satisfied, if it can be."""
+    factors = Factors(start.q.summed(Summing.WITNESSED), start.r)  # type: ignore[arg-type]
+    tolerance, format = accuracy.tolerance(start.q.shape[1]), run.native.format
     for _ in range(_MOST_PASSES):
-        factors = cholesky_pass(run, FIRST_PASS, *factors)
-        if accuracy.residual_loss(factors) > tolerance:
+        before, factors = factors, cholesky_pass(run, FIRST_PASS, *factors)
+        if _residual_loss(factors, start, format.unit_roundoff) > tolerance:
             break  # no later pass can mend this
-        if accuracy.orthogonality_loss(factors.passes[-1], run.native.format) <= tolerance:
+        last = factors.passes[-1]
+        ordinary, leverage = accuracy.orthogonality(last, format)
+        if ordinary > tolerance:
+            continue
+        if ordinary + leverage * accuracy.lined_up_error(last, format) <= tolerance:
             return factors
+        logger.debug("rounding errors line up in the Gram matrix: summing it with compensation")
+        q = before.q.summed(Summing.COMPENSATED)
+        return cholesky_pass(run, FIRST_PASS, q, before.r, before.passes)
     return None
 
 
-def _missed_extreme_rows(sketch: CountSketch, r: Array) -> bool:
-    return isinstance(sketch, SampledSketch) and not _is_moderate(np.abs(r).max(axis=0))
+def _residual_loss(factors: Factors, start: Start, u: float) -> float:
+    loss = accuracy.residual_loss(factors, lined_up=True)
+    if start.noise is not None:
+        shares = start.noise / accuracy.column_norms(factors.r)
+        loss += np.where(start.is_zero, 0, shares).max() / u  # type: ignore[arg-type]
+    return loss
 
 
-def factor(x: Tall, rng: Seed, wants_q: bool, name: str = "X") -> Scaled:
-    """Factor any finite, non-empty matrix to the tolerance, in a bounded number of passes."""
+def _attempt(run: Run, x: Tall, sketch: CountSketch, x_s: Array, margin: float) -> Factors | None:
+    """Return the factors that a sketch leads to, if they check out."""
+    try:
+        with np.errstate(all="ignore"):
+            start = preconditioning.start(run, x, sketch, x_s, margin)
+            factors = _checked_passes(run, start)
+    except BreakdownError as error:
+        logger.debug("%r failed at step %s, pivot %s", sketch, error.step, error.pivot)
+        return None
+    # A sample can miss rows so large that X should have been scaled.
+    is_sample = isinstance(sketch, SampledSketch)
+    if factors is None or (is_sample and not _is_moderate(column_peaks(factors.r))):
+        logger.debug("%r failed the accuracy check", sketch)
+        return None
+    if start.is_zero is not None:
+        factors.r[:, start.is_zero] = 0
+    if logger.isEnabledFor(logging.INFO):
+        logger.info("%dx%d: %s", *x.shape, _described(start, factors))
+    return factors
+
+
+def _described(start: Start, factors: Factors) -> str:
+    passes = f"{len(factors.passes)} CholeskyQR pass(es)"
+    if factors.passes[-1].q.summing is Summing.COMPENSATED:
+        passes += ", the last with compensated sums"
+    if start.r is None:
+        return f"{passes}, since {start.sketch!r} shows that X needs no preconditioner"
+    count = 0 if start.noise is None else np.count_nonzero(start.noise)
+    noise = f", after adding noise to {count} dependent column(s)" if count else ""
+    return f"RCLUPP with {start.sketch!r} and {passes}{noise}"
+
+
+def factor(
+    x: Tall, rng: Seed, wants_q: bool, name: str = "X", rcond: float | None = None
+) -> Scaled:
+    """Factor any finite, non-empty matrix to the tolerance, in a bounded number of passes.
+
+    If singular values are to be cut off at `rcond`, no noise is added that comes near it.
+    """
     m, n = x.shape
-    if m < _LEAST_ASPECT * n or m * n * (n + 16) < _LEAST_WORK:
-        return _householder(*equilibrate(x, name), wants_q, "it is faster at this shape")
+    if m < _LEAST_ASPECT * n or is_small_matrix(m, n):
+        return _householder(*equilibrate(x, name), wants_q, FASTER)
 
     run, exponents = Run(x.dtype), None
-    for sketch in sketches(x, rng):
+    adds_noise = rcond is None or rcond > _ABOVE_NOISE * noise_level(n, x.dtype)
+    for sketch, margin in zip(sketches(x, rng), _DEPENDENCE_MARGINS, strict=False):
         x_s = x.sketch(sketch)
         # This finds NaN and Inf without a pass of its own. Any that a sample misses break down
         # its attempt, and every entry of X reaches the next sketch.
-        if exponents is None and not _is_moderate(np.abs(x_s).max(axis=0)):
+        if exponents is None and not _is_moderate(column_peaks(x_s)):
             x, exponents = equilibrate(x, name)
             x_s = x.sketch(sketch)
-        try:
-            factors = _passes(run, x, x_s)
-        except BreakdownError as error:
-            logger.debug("%r failed at step %s, pivot %s", sketch, error.step, error.pivot)
-            continue
-        if factors is not None and not _missed_extreme_rows(sketch, factors.r):
+        if factors := _attempt(run, x, sketch, x_s, margin * adds_noise):
             last = factors.passes[-1]
-            count = len(factors.passes)
-            logger.info("%d×%d: RCLUPP with %r and %d CholeskyQR pass(es)", m, n, sketch, count)
             qt_b = last.q.cross()
             if qt_b.size:
                 qt_b = adjoint(InMemory(adjoint(qt_b)).solve(last.z).result())
             return Scaled(x, exponents, factors.q, factors.r, qt_b)
-        logger.debug("%r failed the accuracy check", sketch)
     if exponents is None:
         x, exponents = equilibrate(x, name)
     return _householder(x, exponents, wants_q, "the fast path failed its checks")
 
 
+def log_householder(shape: tuple[int, ...], reason: str) -> None:
+    """Report that a matrix takes the Householder route."""
+    logger.info("%dx%d: Householder QR, since %s", *shape, reason)
+
+
 def _householder(x: Tall, exponents: Array | None, wants_q: bool, reason: str) -> Scaled:
-    m, n = x.shape
-    logger.info("%d×%d: Householder QR, since %s", m, n, reason)
-    q, r = x.householder_qr() if wants_q else (None, x.householder_r())
+    log_householder(x.shape, reason)
+    n, careful = x.shape[1], x.summed(Summing.COMPENSATED)
+    q, r = careful.householder_qr() if wants_q else (None, careful.householder_r())
     return Scaled(x, exponents, q, r[:, :n], r[:, n:])

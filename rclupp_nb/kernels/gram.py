@@ -30,6 +30,7 @@ from rclupp_nb.arithmetic.vectors import (
     set_entry,
 )
 from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.compensated import add_compensated
 from rclupp_nb.runtime.jit import helper, inline, kernel
 from rclupp_nb.runtime.sizes import (
     CACHE_LINE,
@@ -149,6 +150,9 @@ def add_inner_products(
 
     `g` gives the number of columns of each.
     """
+    if arithmetic.compensates:
+        add_compensated(arithmetic, g, g, a, b, rows)
+        return
     height, width = g.shape
     tiled_width = width - width % TILE_COLUMNS
     for top in range(0, rows, panel_rows(a)):

@@ -10,6 +10,9 @@ from rclupp_nb.kernels.panel import column_major, pack
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import helper
 
+# Peaks from 1 / this up to this need no scaling: their products stay far inside the range.
+MODERATE = {np.dtype(np.float64): 2.0**255, np.dtype(np.float32): 2.0**32}
+
 
 @helper
 def column_peak(a: Array, j: int, rows: int) -> float:

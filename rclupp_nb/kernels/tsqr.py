@@ -4,6 +4,8 @@ A leaf's height is a multiple of n, so every leaf of a stack holds whole triangl
 Q then consists of triangles too, which saves half the work of forming Q.
 """
 
+from typing import TypeVar
+
 import numpy as np
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic
@@ -16,9 +18,19 @@ from rclupp_nb.kernels.panel import column_major, copy_block, fill, pack, padded
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import kernel
 
+Arithmetic = TypeVar("Arithmetic", bound=KernelArithmetic)
+
+
+def careful(arithmetic: Arithmetic, m: int, n: int) -> Arithmetic:
+    """Return the arithmetic in which rounding errors cannot line up, for this shape.
+
+    In a nearly square matrix too few terms of a sum can be negligible for that.
+    """
+    return arithmetic._replace(compensates=m >= 4 * n)  # type: ignore[return-value]
+
 
 @kernel
-def _load_top(arithmetic: KernelArithmetic, top: Array, rows: int, c: Array) -> None:
+def load_top(arithmetic: KernelArithmetic, top: Array, rows: int, c: Array) -> None:
     """Set `c` to `top` over zeros."""
     fill(c[:rows], 0)
     fill(c[rows : rows + strip_rows(c)], arithmetic.padding)
@@ -58,7 +70,7 @@ def _expand_leaf(
 ) -> None:
     a, c = both[:, : v.shape[1]], both[:, v.shape[1] :]
     pack(arithmetic, v[:, : len(top)], a)
-    _load_top(arithmetic, top, len(v), c)
+    load_top(arithmetic, top, len(v), c)
     expand(arithmetic, a, len(v), coupling[:, : len(top)], c, work)
     copy_block(c, v, v.shape[0], v.shape[1])
 
@@ -68,7 +80,7 @@ def _expand_large_leaf(
 ) -> None:
     a, c = both[:, : v.shape[1]], both[:, v.shape[1] :]
     pack(arithmetic, v[:, : len(top)], a)
-    _load_top(arithmetic, top, len(v), c)
+    load_top(arithmetic, top, len(v), c)
     householder.expand_in_parallel(arithmetic, a, len(v), coupling[:, : len(top)], c)
     copy_block(c, v, v.shape[0], v.shape[1])
 
@@ -118,6 +130,8 @@ class _Level:
     def __init__(self, arithmetic: KernelArithmetic, x: Array, b: Array, v: Array) -> None:
         m, n = x.shape
         self.arithmetic, self.v, self.height = arithmetic, v, sizes.leaf_rows(n)
+        if arithmetic.compensates and sizes.is_small_matrix(m, n):
+            self.height = n * sizes.ceil_div(m, n)
         self.leaves = sizes.ceil_div(m, self.height)
         columns, rows, count = n + b.shape[1], min(m, self.height), min(m, n)
         self.padded_rows = padded_rows(x.dtype, rows)
@@ -176,7 +190,7 @@ class _Level:
 
 
 @kernel
-def _make_diagonal_non_negative(r: Array, signs: Array) -> None:
+def make_diagonal_non_negative(r: Array, signs: Array) -> None:
     """Negate rows of `r` as needed, and record that on the diagonal of `signs`."""
     for i in range(len(r)):
         signs[i, i] = -1 if r[i, i].real < 0 else 1
@@ -187,7 +201,7 @@ def _make_diagonal_non_negative(r: Array, signs: Array) -> None:
 
 def _finish(r: Array) -> Array:
     signs = np.zeros((len(r), len(r)), r.dtype)
-    _make_diagonal_non_negative(r, signs)
+    make_diagonal_non_negative(r, signs)
     return signs
 
 
@@ -215,7 +229,7 @@ def householder_r(arithmetic: KernelArithmetic, x: Array, b: Array | None = None
     batch = sizes.leaf_rows(n)
     while batch < sizes.ENOUGH_CHUNKS * sizes.leaf_rows(n):
         batch *= sizes.leaf_rows(n) // n
-    if m > batch:
+    if m > batch and not sizes.is_small_matrix(m, n):
         parts = [slice(top, top + batch) for top in range(0, m, batch)]
         stack = np.vstack([_reduce(arithmetic, x[part], b[part]) for part in parts])
         x, b = stack[:, :n], stack[:, n:]

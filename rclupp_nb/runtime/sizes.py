@@ -90,3 +90,8 @@ def chunk_rows(m: int, itemsize: int) -> int:
 def leaf_rows(n: int) -> int:
     """Return the height of a leaf of the Householder tree, a multiple of n."""
     return n * max(12, 1024 // n)
+
+
+def is_small_matrix(m: int, n: int) -> bool:
+    """Return whether one leaf of Householder QR is done before a sketch would repay its cost."""
+    return m * n * (min(m, n) + 16) < 1_500_000

@@ -142,22 +142,37 @@ def test_an_r_beyond_the_range_is_reported(shape):
     check(x)
 
 
-def test_the_route_is_logged(caplog):
+@pytest.fixture
+def no_fast_path(monkeypatch):
+    """Fail every check, so that a tall matrix ends at Householder QR."""
+    monkeypatch.setattr(route, "_MOST_PASSES", 0)
+
+
+def test_the_route_is_logged(caplog, request):
     caplog.set_level(logging.INFO, "rclupp_nb")
     x = gallery.svd(20_000, 10, 1e12)
     qr(x)
     qr(x[:30])
-    qr(np.zeros_like(x))
-    fast, small, deficient = caplog.messages
+    request.getfixturevalue("no_fast_path")
+    qr(x)
+    fast, small, failed = caplog.messages
     assert "RCLUPP" in fast
     assert "1 CholeskyQR pass" in fast
     assert "Householder QR, since it is faster" in small
-    assert "Householder QR, since the fast path failed" in deficient
+    assert "Householder QR, since the fast path failed" in failed
+    assert caplog.text.isascii()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_last_resort_meets_the_tolerance(dtype, no_fast_path):
+    for x in *like_terms(dtype), awkward("both", (12_000, 8), dtype):
+        check(x)
 
 
 def test_a_poor_preconditioner_gets_a_second_pass(caplog):
     caplog.set_level(logging.INFO, "rclupp_nb")
-    x = gallery.vandermonde(5000, 40)
+    x = gaussian(12_000, 8)
+    x[rows_outside_the_sample(x)[0]] = 1000
     assert_qr(x, *qr(x))
     assert "2 CholeskyQR pass" in caplog.text
 
@@ -198,7 +213,7 @@ def test_a_column_that_the_sample_misses_stays_on_the_fast_path(caplog):
     x[:, 3] = 0
     x[rows_outside_the_sample(x)[0], 3] = 1
     assert_qr(x, *qr(x))
-    assert "nonzeros=8" in caplog.text
+    assert "nonzeros=2) shows" in caplog.text
 
 
 def test_the_check_overestimates_the_loss_that_it_guards_against():
@@ -211,26 +226,33 @@ def test_the_check_overestimates_the_loss_that_it_guards_against():
         assert 2 * actual < estimate < 200 * actual
 
 
+def going(way, x, request):
+    """Return a Gaussian matrix, changed so that it takes one of the ways through qr."""
+    if way == "last resort":
+        request.getfixturevalue("no_fast_path")
+    elif way != "easy":
+        x[:, 0] = 0 if way == "deficient" else x[:, 1] + 1e-6 * x[:, 0]
+    return x
+
+
 @pytest.mark.parametrize("shape", [(100_003, 17), (3000, 300)])
-@pytest.mark.parametrize("is_deficient", [False, True])
-def test_the_same_bits_on_any_number_of_threads(shape, is_deficient):
-    x = gaussian(*shape)
-    x[:, 0] *= not is_deficient
+@pytest.mark.parametrize("way", ["easy", "preconditioned", "deficient", "last resort"])
+def test_the_same_bits_on_any_number_of_threads(shape, way, request):
+    x = going(way, gaussian(*shape), request)
     with one_thread():
         serial = qr(x)
     assert_same(serial, qr(x))
 
 
-def test_r_alone_has_the_bits_of_the_full_call_over_several_batches():
+def test_r_alone_has_the_bits_of_the_full_call_over_several_batches(no_fast_path):
     x = gaussian(2**20 + 2**17 + 1, 32, np.float32)
     x[:, 0] = 0
     assert_same([qr(x, "r")], [qr(x).R])
 
 
-@pytest.mark.parametrize("is_deficient", [False, True])
-def test_memory_beyond_x(is_deficient):
-    x = gaussian(400_000, 32)
-    x[:, 0] *= not is_deficient
+@pytest.mark.parametrize("way", ["easy", "preconditioned", "deficient", "last resort"])
+def test_memory_beyond_x(way, request):
+    x = going(way, gaussian(400_000, 32), request)
     for call, allowed in [
         (lambda: qr(x), 1.1),
         (lambda: qr(x, "r"), 0.1),
