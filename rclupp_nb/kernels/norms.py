@@ -21,6 +21,16 @@ def _square(x: complex) -> float:
 
 
 @kernel
+def upper_norm(a: Array) -> float:
+    """Return the Frobenius norm of the upper triangle."""
+    total = 0.0
+    for j in range(len(a)):
+        for i in range(j + 1):
+            total += _square(entry(a, i, j))
+    return math.sqrt(total)
+
+
+@kernel
 def trace_and_norm(g: Array) -> tuple[float, float]:
     """Return the trace and the Frobenius norm of the Hermitian matrix with this upper triangle."""
     trace = total = 0.0

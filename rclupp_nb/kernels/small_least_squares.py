@@ -85,7 +85,7 @@ def _growth(arithmetic: Native, r: Array, lengths: Array, panel: Array) -> float
     for j in range(n):
         panel[j, j] = lengths[j]
     solve_panel(arithmetic, panel, panel, r, n, 0, 0)
-    return upper_norm(panel[:n, :n], 0.0)
+    return upper_norm(panel[:n, :n])
 
 
 @kernel
