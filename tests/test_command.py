@@ -21,6 +21,18 @@ def test_the_default_run_compares_every_method_with_numpy(capsys):
     assert all(0 < float(number) < 600 * 2.0**-53 for number in rows["qr"].split()[2:])
 
 
+def test_a_complex_file_is_factored_by_every_method(tmp_path, capsys):
+    x, path, out = gaussian(40, 6).view(complex), tmp_path / "x.mtx", tmp_path / "out.npz"
+    scipy.io.mmwrite(path, x)
+    assert main([str(path), "--save", str(out)]) == 0
+    title, _, _, *rows = capsys.readouterr().out.splitlines()
+    assert title.endswith("40 x 3, complex128")
+    assert len(rows) == len(METHODS) + 2
+    assert all(0 < float(number) < 1e-14 for row in rows for number in row.split()[2:])
+    with np.load(out) as saved:
+        assert_qr(x, saved["Q"], saved["R"])
+
+
 @pytest.mark.parametrize("shape", [(40, 3), (3, 5)])
 @pytest.mark.parametrize("suffix", ["npy", "mtx"])
 def test_a_file_is_factored_and_saved_but_nothing_is_overwritten(tmp_path, capsys, suffix, shape):

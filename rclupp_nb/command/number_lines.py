@@ -21,15 +21,19 @@ _BARE_EXPONENT = re.compile(r"([+-]?[0-9]*+\.[0-9]*+)([+-][0-9]{3})")
 
 def quoted(text: str) -> str:
     """Return the start of some text from a file, fit for a message."""
-    return ascii(text if len(text) <= 40 else text[:37] + "...")
+    return ascii(text if len(text) <= 72 else text[:69] + "...")
 
 
 def _holds_data(line: str) -> bool:
     return line.lstrip()[:1] not in "%"
 
 
+def _without_d(text: str) -> str:
+    return text.replace("D", "e").replace("d", "e")
+
+
 def _number(word: str, line: int) -> float:
-    text = word.replace("D", "e").replace("d", "e")
+    text = _without_d(word)
     if bare := _BARE_EXPONENT.fullmatch(text):
         text = "e".join(bare.groups())
     if not _DECIMAL.fullmatch(text):
@@ -49,9 +53,9 @@ def _row(text: str, line: int, fields: tuple[str, ...]) -> list[float]:
 
 
 def _table(texts: list[str], lines: Array, fields: tuple[str, ...]) -> Array:
-    # NumPy's parser is fast and takes nothing by halves, but knows no Fortran and names no line.
+    # NumPy's parser is fast and takes nothing by halves, but needs an e and names no line.
     with contextlib.suppress(ValueError):
-        table = np.loadtxt(texts, comments=None, ndmin=2)
+        table = np.loadtxt(_without_d("\n".join(texts)).split("\n"), comments=None, ndmin=2)
         if table.shape == (len(texts), len(fields)) and np.isfinite(table).all():
             return table
     rows = zip(texts, lines.tolist(), strict=True)

@@ -22,6 +22,7 @@ Call = Callable[..., Any]
 _SHAPES = (40, 5), (40_000, 12), (1500, 260)
 # A simulated operation is slow enough for the threads to be woken much sooner.
 _SIMULATED_SHAPES = (40, 5), (3000, 12), (400, 130)
+_NATIVE_TYPES = "float64", "float32", "complex128", "complex64"
 _SKETCHES = "sparse", "gaussian"
 
 
@@ -32,7 +33,8 @@ def _deficient(x: Array) -> Array:
 def _least_squares(x: Array) -> None:
     for a in x, _deficient(x):
         rclupp_nb.lstsq(a, x[:, 0])
-    rclupp_nb.lstsq(x[:, :30], x[:, :30])
+    rclupp_nb.lstsq(x[:, :30], x[:, :30], weights=np.ones(len(x)))
+    rclupp_nb.lstsq(x.real[:, :30], x[:, 0])
 
 
 def _methods(x: Array, **options: Any) -> None:
@@ -57,6 +59,13 @@ def _measures(x: Array) -> None:
     q, r = rclupp_nb.qr(x)
     rclupp_nb.orthogonality(q)
     rclupp_nb.residual(x, q, r)
+
+
+def _in_simulated_arithmetic(call: Call, x: Array) -> None:
+    # A format is held in float32 if it fits, and else in float64.
+    formats: list[str | int] = ["fp32", 26]
+    for format in formats:
+        call(x, arithmetic=rclupp_nb.Arithmetic(format, "nearest_away"))
 
 
 def _instruments(x: Array) -> None:
@@ -88,12 +97,15 @@ _NATIVE: dict[str, Call] = {
 }
 _SIMULATED: dict[str, Call] = {
     "rounding": lambda x: rclupp_nb.Arithmetic("fp16", "stochastic", rng=0).round(x),
-    **{k: functools.partial(call, arithmetic="fp32") for k, call in _IN_ANY_ARITHMETIC.items()},
+    **{
+        k: functools.partial(_in_simulated_arithmetic, call)
+        for k, call in _IN_ANY_ARITHMETIC.items()
+    },
     "traces and counts": _instruments,
 }
 # For each kind of number: the type of X, its shapes and the calls.
 _PLANS: dict[str, list[tuple[str, Any, dict[str, Call]]]] = {
-    **{name: [(name, _SHAPES, _NATIVE)] for name in ("float64", "float32")},
+    **{name: [(name, _SHAPES, _NATIVE)] for name in _NATIVE_TYPES},
     "simulated": [(name, _SIMULATED_SHAPES, _SIMULATED) for name in ("float64", "float32")],
 }
 KINDS = tuple(_PLANS)
