@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NOTEBOOKS ?= $(wildcard notebooks/*.ipynb)
 
-.PHONY: run test lint bench bench-quick report notebooks
+.PHONY: run test lint bench bench-compare bench-quick report notebooks
 .PRECIOUS: .venv/has-%
 
 run: .venv/has-mtx
@@ -16,12 +16,18 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Saves the run under .benchmarks; ARGS=--benchmark-compare sets it beside the one before.
+BENCH := $(BIN)/python -m pytest benchmarks --benchmark-quiet
+
+# Saves the run under .benchmarks, and prints each figure beside its target.
 bench: .venv/has-bench
-	$(BIN)/python -m pytest benchmarks --benchmark-autosave --benchmark-columns=min,median,rounds $(ARGS)
+	$(BENCH) --benchmark-autosave $(ARGS)
+
+# Fails if a figure is 10% worse than in the last saved run, and saves nothing.
+bench-compare: .venv/has-bench
+	$(BENCH) --benchmark-compare --benchmark-compare-fail=median:10% $(ARGS)
 
 bench-quick: .venv/has-bench
-	$(BIN)/python -m pytest benchmarks --quick --benchmark-quiet $(ARGS)
+	$(BENCH) --quick $(ARGS)
 
 RUN ?= $(lastword $(sort $(wildcard .benchmarks/*/*.json)))
 report: .venv/has-bench

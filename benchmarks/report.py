@@ -11,11 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import tables
-from benchmarks.cases import SHAPES, label
-from benchmarks.targets import HOUSEHOLDER, Results, speedup
 
-_BARS = {"qr": ("qr", "#222222"), "rclupp": ("rclupp", "#d55e00")}
-_BARS["blas"] = ("CholeskyQR2 on BLAS (needs a well-conditioned X)", "#999999")
+_COLOURS = {"qr": "#0072b2", "rclupp": "#e69f00"}
+_BLOCK = re.compile(r"<!-- (\w+) -->.*?<!-- end -->", re.DOTALL)
 
 
 def _machine(info: Mapping[str, Any]) -> str:
@@ -28,20 +26,23 @@ def _machine(info: Mapping[str, Any]) -> str:
     )
 
 
-def _chart(results: Results, path: Path) -> None:
+def _chart(everything: tables.Figures, path: Path) -> None:
     figure = Figure(figsize=(8, 2.9), layout="constrained")
-    ax, cases = figure.subplots(), [label(shape) for shape in SHAPES]
-    for k, (name, (legend, colour)) in enumerate(_BARS.items()):
-        ratios = [speedup(case, name, *HOUSEHOLDER)(results) for case in cases]
-        bars = ax.bar(np.arange(len(cases)) + 0.28 * (k - 1), ratios, 0.27, color=colour)
-        bars.set_label(legend)
-        ax.bar_label(bars, fmt="%.1f", fontsize=8)
+    ax = figure.subplots()
+    for k, (method, colour) in enumerate(_COLOURS.items()):
+        shapes = tables.by_shape(everything, method)
+        low, median, high = np.array(
+            [[f["low"], f["median"], f["high"]] for f in shapes.values()]
+        ).T
+        places, spread = np.arange(len(shapes)) + 0.38 * (k - 0.5), [median - low, high - median]
+        bars = ax.bar(places, median, 0.36, yerr=spread, color=colour, label=method)
+        ax.bar_label(bars, fmt="%.1f" if median.min() > 0.1 else "%.2f", fontsize=8)
+        ax.set_xticks(range(len(shapes)), list(shapes), fontsize=8)
     ax.axhline(1, color="0.4", linestyle="--", linewidth=0.8, zorder=0)
-    ax.set_xticks(range(len(cases)), cases, fontsize=8)
-    ax.set(xlabel="shape of X, float64", ylabel="speed-up over the fastest\nHouseholder QR")
+    ax.set(xlabel="shape of X, float64, κ = 1e12", ylabel="speed-up over the\nfastest peer")
     ax.margins(y=0.1)
     ax.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    ax.legend(loc="upper left", frameon=False, fontsize=9)
     figure.savefig(path, dpi=110)
 
 
@@ -52,19 +53,20 @@ def main() -> None:
     parser.add_argument("docs", type=Path, nargs="?", default=Path("docs"))
     options = parser.parse_args()
     run = json.loads(options.run.read_text(encoding="utf-8"))
-    results = tables.by_key(run["benchmarks"])
-    blocks = {"machine": _machine(run["machine_info"])}
-    for table in (tables.times, tables.targets, tables.rates, tables.serial_share):
-        blocks[table.__name__] = table(results)
+    sections: dict[str, list[Any]] = {}
+    for benchmark in run["benchmarks"]:
+        sections.setdefault(benchmark["group"], []).append(benchmark["extra_info"])
+    everything = [figure for section in sections.values() for figure in section]
+    blocks = {name: tables.figures(section) for name, section in sections.items()}
+    blocks["machine"] = _machine(run["machine_info"])
+    blocks["times"], blocks["losses"] = tables.times(everything), tables.losses(everything)
 
-    _chart(results, options.docs / "speed.png")
     page = options.docs / "performance.md"
-    text = re.sub(
-        r"<!-- (\w+) -->.*?<!-- end -->",
-        lambda block: f"<!-- {block[1]} -->\n{blocks[block[1]]}\n<!-- end -->",
-        page.read_text(encoding="utf-8"),
-        flags=re.DOTALL,
-    )
+    text = page.read_text(encoding="utf-8")
+    if unmatched := sorted(blocks.keys() ^ set(_BLOCK.findall(text))):
+        parser.error(f"the run and the page do not both have {unmatched}: give a whole run")
+    _chart(everything, options.docs / "speed.png")
+    text = _BLOCK.sub(lambda found: f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->", text)
     page.write_text(text, encoding="utf-8")
 
 

@@ -1,51 +1,64 @@
-"""Q and R, against every peer. Contenders at one shape run next to each other."""
+"""Q and R at κ = 1e12, against every peer and against the machine's limit."""
 
 import functools
+import math
 
 import numpy as np
 import pytest
 
-import rclupp_nb
 from benchmarks import peers
-from benchmarks.cases import LAPS, MAIN, SHAPES, TINY, assert_factors, label
+from benchmarks.cases import assert_factors, identifier, in_both_orders, label, matrix, shrunk
+from benchmarks.timing import race
+from rclupp_nb import qr, rclupp
 
-OURS = {
-    "qr": rclupp_nb.qr,
-    "rclupp": functools.partial(rclupp_nb.rclupp, rng=0),
-    "rcluppr": functools.partial(rclupp_nb.rcluppr, rng=0),
-    "lc2": rclupp_nb.lc2,
-    "householder_qr": rclupp_nb.householder_qr,
+# Each shape with the speed-up over the fastest peer that qr aims for.
+SHAPES = {
+    (100, 5): None,
+    (2_000, 50): 1.3,
+    (20_000, 50): 2.5,
+    (4_096, 256): 1.5,
+    (1_000_000, 16): 4,
+    (1_000_000, 64): 4,
+    (200_000, 256): 1.6,
+    (50_000, 1_024): 1.15,
 }
+AT_THE_LIMIT = list(SHAPES)[-3:]
+dgemm = functools.cache(peers.Dgemm)
 
 
-def contenders(shape):
-    ours = OURS if shape == MAIN else ("qr", "rclupp")
-    return [*peers.HOUSEHOLDER, *(f"{name} {order}" for name in ours for order in "CF"), "blas"]
+@functools.cache
+def everyone(shape):
+    x = matrix(*shape)
+    ours = in_both_orders("qr", qr, x) | {"rclupp": lambda: rclupp(x, rng=0)}
+    if shape in AT_THE_LIMIT:
+        ours |= {"out": functools.partial(qr, x, out=np.empty_like(x)), "dgemm": dgemm()}
+
+    def check(name, result):
+        dgemm().check() if name == "dgemm" else assert_factors(x, *result)
+
+    # The widest shape takes a quarter of a minute a round.
+    return race(ours, peers.factorizations(x), check, seconds=5, fewest=3 if shape[1] > 512 else 5)
 
 
+@pytest.mark.parametrize("shape", SHAPES, ids=identifier)
+def test_qr(report, shape):
+    name, facts = f"`qr`, {label(shape)}", {"method": "qr", "shape": label(shape)}
+    report.over_peers(name, everyone(shape), "qr C", "qr F", at_least=SHAPES[shape], **facts)
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=identifier)
+def test_rclupp(report, shape):
+    name, facts = f"`rclupp`, {label(shape)}", {"method": "rclupp", "shape": label(shape)}
+    report.over_peers(name, everyone(shape), "rclupp", **facts)
+
+
+@pytest.mark.parametrize("shape", AT_THE_LIMIT, ids=identifier)
 @pytest.mark.parametrize(
-    ("shape", "contender", "lap"),
-    [
-        pytest.param(shape, contender, lap, id=f"{shape[0]}x{shape[1]}-{contender}-{lap}")
-        for shape in [TINY, *SHAPES]
-        for lap in LAPS
-        for contender in contenders(shape)
-    ],
+    ("contender", "name", "passes", "target"),
+    [("out", "`qr(X, out=Q)`", 3, 80), ("rclupp", "`rclupp`", 5, 70)],
+    ids=["out", "rclupp"],
 )
-def test_q_and_r(timed, matrix, shape, contender, lap):
-    if contender == "blas":  # CholeskyQR2 needs a well-conditioned X
-        function, x = peers.blas_choleskyqr2, np.asfortranarray(matrix(*shape, kappa=10))
-    elif contender in peers.HOUSEHOLDER:
-        function, x = peers.HOUSEHOLDER[contender], np.asfortranarray(matrix(*shape))
-    else:
-        name, order = contender.split()
-        function, x = OURS[name], np.asarray(matrix(*shape), order=order)
-    assert_factors(x, *timed(label(shape), contender, lambda: function(x)))
-
-
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("lap", LAPS)
-@pytest.mark.parametrize("kappa", ["1e12", "1e4"])
-def test_precisions(timed, matrix, kappa, dtype, lap):
-    x = matrix(*MAIN, float(kappa)).astype(dtype)
-    assert_factors(x, *timed(f"kappa {kappa}", dtype, lambda: rclupp_nb.qr(x)))
+def test_share_of_dgemms_rate(report, shape, contender, name, passes, target):
+    flops = passes * math.prod(shrunk(*shape)) * shrunk(*shape)[1]
+    share = dgemm().share(everyone(shape), contender, flops)
+    report.gain(f"{name}: {passes}mn² flops at dgemm's rate, {label(shape)}", share, "%", target)
