@@ -21,7 +21,8 @@ _BARE_EXPONENT = re.compile(r"([+-]?[0-9]*+\.[0-9]*+)([+-][0-9]{3})")
 
 def quoted(text: str) -> str:
     """Return the start of some text from a file, fit for a message."""
-    return ascii(text if len(text) <= 72 else text[:69] + "...")
+    escaped = ascii(text[:72])
+    return escaped if len(escaped) <= 72 else escaped[:69] + "..."
 
 
 def _holds_data(line: str) -> bool:

@@ -68,8 +68,12 @@ def test_a_seed_keeps_its_sketch_matrix(values, kind):
 def test_arithmetics(old, values):
     x, stored = old["x"], old["arithmetics"]
     assert [a.unit_roundoff for a in stored] == [2.0**-11, 2.0**-4, 2.0**-11, 2.0**-7]
-    for k, arithmetic in enumerate(stored):  # the last one's random stream goes on where it was
+    for k, arithmetic in enumerate(stored[:3]):
         np.testing.assert_array_equal(arithmetic.round(x / 7), values[f"rounded {k}"])
+    # The stochastic one was stored after one use, and goes on from there.
+    stochastic = Arithmetic("bf16", "stochastic", rng=5)
+    first, second = stochastic.round(x / 7), stochastic.round(x / 7)
+    assert stored[3].round(x / 7).tolist() == second.tolist() != first.tolist()
     fresh = Arithmetic("fp16"), Arithmetic((5, -6, 7), "up", subnormals=False, fused=False)
     for pair in zip(stored, fresh, strict=False):
         assert repr(pair[0]) == repr(pair[1])
