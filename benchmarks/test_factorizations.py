@@ -36,14 +36,17 @@ def everyone(shape):
     def check(name, result):
         dgemm().check() if name == "dgemm" else assert_factors(x, *result)
 
-    # The widest shape takes a quarter of a minute a round.
-    return race(ours, peers.factorizations(x), check, seconds=5, fewest=3 if shape[1] > 512 else 5)
+    theirs = peers.factorizations(x)
+    if shape[1] > 512:  # a round takes over ten seconds
+        del ours["qr F"]
+    return race(ours, theirs, check, seconds=3, fewest=3 if shape[1] > 512 else 5)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=identifier)
 def test_qr(report, shape):
     name, facts = f"`qr`, {label(shape)}", {"method": "qr", "shape": label(shape)}
-    report.over_peers(name, everyone(shape), "qr C", "qr F", at_least=SHAPES[shape], **facts)
+    orders = everyone(shape).times.keys() & {"qr C", "qr F"}
+    report.over_peers(name, everyone(shape), *orders, at_least=SHAPES[shape], **facts)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=identifier)

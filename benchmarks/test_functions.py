@@ -14,7 +14,7 @@ from benchmarks.cases import MAIN, assert_factors, gaussian, in_both_orders, lab
 from benchmarks.timing import race
 from rclupp_nb import distributed, lstsq, qr, svd
 
-SHAPE = (200_000, 64)
+SHAPE = (100_000, 64)
 UNCHECKED = {"check_finite": False}
 
 
@@ -139,7 +139,7 @@ def test_orthonormalize(report):
 
 
 def test_dask(report):
-    x = matrix(400_000, 64)
+    x = matrix(200_000, 64)
     lazy = da.from_array(x, chunks=(50_000, -1), name=False)
     # Persisting forms every chunk of Q without joining them into one array.
     ours = {"ours": lambda: dask.persist(*distributed.qr(lazy))}
@@ -147,4 +147,4 @@ def test_dask(report):
     found = race(
         ours, theirs, lambda _, result: assert_factors(x, *dask.compute(*result)), fewest=3
     )
-    report.over_peers("`distributed.qr` on threads, 400,000×64", found, "ours", at_least=3)
+    report.over_peers("`distributed.qr` on threads, 200,000×64", found, "ours", at_least=3)

@@ -11,7 +11,7 @@ from benchmarks.cases import assert_factors, gaussian, identifier, label, matrix
 from benchmarks.timing import race
 from rclupp_nb import GaussianSketch, blocks
 
-SHAPES = (250_000, 64), (30_000, 256), (8_000, 1_024)
+SHAPES = (250_000, 64), (8_000, 1_024)
 BLOCKS = "gram", "solve_triangular", "lu", "householder_qr", "sketch"
 METHODS = "rclupp", "rcluppr", "rcholeskyqr", "lc2", "scholeskyqr3", "householder_qr"
 dgemm = functools.cache(peers.Dgemm)

@@ -119,10 +119,12 @@ q.store(zarr.open_array("q"), lock=False)
 np.save("r.npy", r)
 """
     try:
-        for k in range(chunks):
-            x.blocks[k] = (1 + k / chunks) * first
+        x.blocks[0] = first
+        for k in range(1, chunks):  # links spare us writing the input, which is not measured
+            (folder := tmp_path / f"x/c/{k}").mkdir()
+            (folder / "0").hardlink_to(tmp_path / "x/c/0/0")
         share = 100 * cases.peak_resident_bytes(program) / x.nbytes
-        np.testing.assert_allclose(q[-100:] @ np.load(tmp_path / "r.npy"), x[-100:], atol=1e-12)
+        np.testing.assert_allclose(q[-100:] @ np.load(tmp_path / "r.npy"), first[-100:], atol=1e-12)
     finally:
         shutil.rmtree(tmp_path)  # gigabytes, which pytest would keep
     report.cost("Dask: Q and R of 4 GB, from Zarr to Zarr", share, "% of X", at_most=25)

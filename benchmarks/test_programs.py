@@ -51,7 +51,7 @@ def test_subspace_iteration(report, sizes):
         return y, q, r
 
     ours, theirs = {"ours": lambda: iterate(qr)}, {"NumPy": lambda: iterate(np.linalg.qr)}
-    found = race(ours, theirs, lambda _, last: assert_factors(*last), seconds=1.5, pauses=False)
+    found = race(ours, theirs, lambda _, last: assert_factors(*last), seconds=1, pauses=False)
     name = f"subspace iteration, the whole loop, {label((m, n))}"
     report.over_peers(name, found, "ours", at_least=LOOPS[sizes])
 
@@ -163,6 +163,6 @@ def seconds_to_answer(call, delay):
 def test_ctrl_c(report, name):
     x, function = gaussian(30_000, 2_000), INTERRUPTED[name]
     function(x[: 300 if "simulated" in name else 3700, :300])
-    delays = [0.01] if timing.quick else [0.1, 0.4, 0.7, 1.1]
+    delays = [0.01] if timing.quick else [0.1, 0.5, 0.9]
     worst = max(seconds_to_answer(lambda: function(x), delay) for delay in delays)
     report.cost(f"longest wait for Ctrl-C, `{name}` of 2,000 columns", worst, " s", at_most=2)

@@ -15,8 +15,8 @@ quick = False
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 15
 _TURN_SECONDS = 0.02
-# A peer whose probe is this much slower than the best one's cannot be the fastest.
-_OUT_OF_REACH, _MOST_PEERS = 1.4, 2
+# The second best peer races too if its probe is this close: brief calls vary more than long ones.
+_REACH_OF_BRIEF, _REACH_OF_LONG, _BRIEF_SECONDS = 1.4, 1.15, 0.3
 _IDLE_STEP = 0.012
 
 
@@ -57,7 +57,7 @@ def _probe(name: str, call: Callable[[], Any], check: Callable[[str, Any], Any])
     check(name, result)
     del result
     # A first call that is short says more about caches than about the contender.
-    return min(_turn(call, pauses=True), seconds) if seconds < 0.3 else seconds
+    return min(_turn(call, pauses=True), seconds) if seconds < _BRIEF_SECONDS else seconds
 
 
 @dataclasses.dataclass
@@ -95,8 +95,9 @@ def race(
 ) -> Race:
     """Check everyone's result, then race ours and the fastest peers for about `seconds`."""
     probes = {name: _probe(name, call, check) for name, call in peers.items()}
-    best = sorted(probes, key=probes.__getitem__)[:_MOST_PEERS]
-    calls = {name: peers[name] for name in best if probes[name] <= _OUT_OF_REACH * probes[best[0]]}
+    best = sorted(probes, key=probes.__getitem__)[:2]
+    reach = _REACH_OF_BRIEF if best and probes[best[0]] < _BRIEF_SECONDS else _REACH_OF_LONG
+    calls = {name: peers[name] for name in best if probes[name] <= reach * probes[best[0]]}
     for name, call in ours.items():
         check(name, call())
     calls |= ours
