@@ -16,6 +16,7 @@ from rclupp_nb.analysis.measures import orthogonality, residual
 from rclupp_nb.analysis.observation import count_operations, record_operations
 from rclupp_nb.analysis.tracing import Trace, trace
 from rclupp_nb.arithmetic.formats import Format
+from rclupp_nb.drivers.basis import orthonormalize
 from rclupp_nb.drivers.least_squares import lstsq
 from rclupp_nb.drivers.qr import qr
 from rclupp_nb.drivers.svd import svd
@@ -44,6 +45,7 @@ __all__ = [
     "lc2",
     "lstsq",
     "orthogonality",
+    "orthonormalize",
     "qr",
     "rcholeskyqr",
     "rclupp",

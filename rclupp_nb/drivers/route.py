@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from rclupp_nb.runtime.sizes import is_small_matrix
 from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch, SampledSketch
 from rclupp_nb.tall import InMemory, Summing, Tall
 from rclupp_nb.validation import Seed
+
+AnyTall = TypeVar("AnyTall", bound=Tall)
 
 logger = logging.getLogger("rclupp_nb")
 
@@ -46,21 +48,27 @@ class Scaled(NamedTuple):
 
     def unscaled_r(self) -> Array:
         """Return the R of X, or say why the floating-point type cannot hold it."""
-        if self.exponents is None:
-            return self.r
-        with np.errstate(over="ignore", under="ignore"):
-            r: Array = ldexp(self.r, self.exponents)
-            lost = accuracy.column_norms(ldexp(r, -self.exponents) - self.r)
+        return unscaled(self.r, self.exponents, stacklevel=5)
+
+
+def unscaled(scaled: Array, exponents: Array | None, stacklevel: int = 3) -> Array:
+    """Return the R whose columns are these times 2**exponents, if its type can hold it."""
+    if exponents is None:
+        return scaled
+    with np.errstate(over="ignore", under="ignore"):
+        r = ldexp(scaled, exponents)
+        lost = accuracy.column_norms(ldexp(r, -exponents) - scaled)
         require_representable(r, "R")
         half_tolerance = accuracy.tolerance(r.shape[1]) * np.finfo(r.dtype).eps / 4
-        if (spoiled := lost > half_tolerance * accuracy.column_norms(self.r)).any():
-            warnings.warn(
-                f"R cannot be represented accurately in {r.dtype}: column {np.argmax(spoiled)} "
-                "underflows. Q is accurate; for R, scale the input up",
-                AccuracyWarning,
-                stacklevel=4,
-            )
-        return r
+        spoiled = lost > half_tolerance * accuracy.column_norms(scaled)
+    if spoiled.any():
+        warnings.warn(
+            f"R cannot be represented accurately in {r.dtype}: column {np.argmax(spoiled)} "
+            "underflows. Q is accurate; for R, scale the input up",
+            AccuracyWarning,
+            stacklevel=stacklevel,
+        )
+    return r
 
 
 def require_representable(result: Array, name: str) -> Array:
@@ -78,7 +86,7 @@ def _is_moderate(peaks: Array) -> bool:
     return all(peak == 0 or 1 / limit < peak < limit for peak in peaks.tolist())
 
 
-def equilibrate(x: Tall, name: str) -> tuple[Tall, Array | None]:
+def equilibrate(x: AnyTall, name: str) -> tuple[AnyTall, Array | None]:
     """Refuse NaN and Inf; if any column is extreme, scale all to about 1 by powers of two."""
     peaks = x.peaks(name)
     if _is_moderate(peaks):

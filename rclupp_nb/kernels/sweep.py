@@ -69,6 +69,10 @@ class Stage(ABC):
         """Return the number of columns, of n rows each, that the stage adds up."""
         return 0
 
+    def spare_columns(self) -> int:
+        """Return the width of the spare panel, if it must exceed the entries and the sums."""
+        return 0
+
 
 def columns_after(stages: tuple[Stage, ...], n: int) -> int:
     """Return the number of columns that some stages make of n."""
@@ -121,7 +125,7 @@ def sweep(arithmetic: KernelArithmetic, source: Source, *stages: Stage, offset: 
         upper |= each.fills_upper_triangle and width == 0
         flops, summed = flops + m * each.flops(n), each.sum_columns(n)
         width, n = width + summed, each.columns_after(n)
-        widest = max(widest, n, summed)
+        widest = max(widest, n, summed, each.spare_columns())
 
     height = sizes.chunk_rows(m, dtype.itemsize)
     plan = Plan(arithmetic, sizes.ceil_div(m, height), flops, n * width * dtype.itemsize)

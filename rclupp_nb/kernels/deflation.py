@@ -1,0 +1,61 @@
+"""The stages that take a basis out of a block, while a panel of the basis is in cache."""
+
+from rclupp_nb.arithmetic.operations import KernelArithmetic
+from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.gram import add_inner_products
+from rclupp_nb.kernels.panel import copy_block, fill, pack
+from rclupp_nb.kernels.product import SUM_FIRST, subtract_product
+from rclupp_nb.kernels.stages import packed, passed_on, require_fit
+from rclupp_nb.kernels.sweep import Panel, Stage, stage
+
+
+@stage
+def _deflate(arithmetic: KernelArithmetic, panel: Panel, x: Array, c: Array, y: Array) -> Panel:
+    basis, block = packed(arithmetic, panel).entries, panel.spare[:, : y.shape[1]]
+    pack(arithmetic, x[panel.top : panel.top + panel.rows], block)
+    fill(block[:, x.shape[1] :], 0)
+    subtract_product(arithmetic, block, basis, c, panel.rows, SUM_FIRST)
+    copy_block(block, y[panel.top :], panel.rows, y.shape[1])
+    return passed_on(panel, basis, 0)
+
+
+@stage
+def _add_overlap(arithmetic: KernelArithmetic, panel: Panel, count: int) -> Panel:
+    add_inner_products(arithmetic, panel.sums[:, :count], panel.entries, panel.spare, panel.rows)
+    return passed_on(panel, panel.entries, count)
+
+
+class Deflate(Stage):
+    """For the matrix V that is swept, write ``Y = X - V C``; X is zero beyond its last column."""
+
+    def __init__(self, x: Array, c: Array, y: Array) -> None:
+        self.x, self.c, self.y = x, c, y
+
+    def bind(self, record: Array, arithmetic: KernelArithmetic, m: int, n: int) -> None:
+        count = self.y.shape[1]
+        require_fit(self.x, arithmetic, m, min(self.x.shape[1], count))
+        require_fit(self.c, arithmetic, n, count)
+        require_fit(self.y, arithmetic, m, count)
+        _deflate(record, arithmetic, self.x, self.c, self.y)
+
+    def flops(self, n: int) -> float:
+        return 2 * self.c.size
+
+    def spare_columns(self) -> int:
+        return self.y.shape[1]
+
+
+class Overlap(Stage):
+    """Add up VᴴY, right after the `Deflate` that left Y in the spare panel."""
+
+    def __init__(self, deflate: Deflate) -> None:
+        self.count = deflate.y.shape[1]
+
+    def bind(self, record: Array, arithmetic: KernelArithmetic, m: int, n: int) -> None:
+        _add_overlap(record, arithmetic, self.count)
+
+    def flops(self, n: int) -> float:
+        return 2 * n * self.count
+
+    def sum_columns(self, n: int) -> int:
+        return self.count

@@ -1,0 +1,189 @@
+import logging
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from rclupp_nb import orthogonality, orthonormalize, residual
+from tests.support import (
+    COMPLEX_DTYPES,
+    DTYPES,
+    assert_qr,
+    assert_same,
+    gaussian,
+    one_thread,
+    unit_roundoff,
+)
+
+
+def assert_extends(x, v, result, root=1, slack=1):
+    """Check both errors, in the inner product whose B is root.T @ root."""
+    q, c, r = result
+    assert (q.shape, c.shape, r.shape) == (x.shape, (v.shape[1], x.shape[1]), (x.shape[1],) * 2)
+    assert q.dtype == c.dtype == r.dtype
+    assert not np.tril(r, -1).any()
+    assert (r.diagonal() == abs(r.diagonal())).all()
+    wide = np.result_type(q, float)
+    whole, x = (
+        root @ a if np.ndim(root) == 2 else (a.T * root).T
+        for a in (np.hstack([v, q]).astype(wide), x.astype(wide))
+    )
+    tolerance = slack * (10 * whole.shape[1] + 100) * unit_roundoff(q.dtype)
+    assert orthogonality(whole) <= tolerance
+    for column, coefficients in zip(x.T, np.vstack([c, r]).T, strict=True):
+        error = residual(column[:, None], whole, coefficients[:, None])
+        assert error <= tolerance * scipy.linalg.norm(column)
+
+
+def mass_matrix(m):
+    return scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(m, m)).tocsr() / m
+
+
+@st.composite
+def problems(draw):
+    m = draw(st.integers(2, 24) | st.integers(3000, 9000))
+    k = draw(st.integers(1, min(m - 1, 30)))
+    n, dtype = draw(st.integers(1, min(m - k, 12))), draw(st.sampled_from(DTYPES + COMPLEX_DTYPES))
+    seed, support = draw(st.integers(0, 10**6)), draw(st.sampled_from([k, m]))
+    v, x = np.zeros((m, k), dtype), gaussian(m, n, dtype, seed + 1)
+    v[:support] = np.linalg.qr(gaussian(support, k, np.result_type(dtype, float), seed))[0]
+    for j in range(n):
+        inside = v @ gaussian(k, 1, dtype, seed + j)[:, 0]
+        near = inside + x[:, j] * 10.0 ** -draw(st.integers(1, 18))
+        x[:, j] = draw(st.sampled_from([x[:, j], 0, inside, near, v[:, 0], x[:, 0] + inside]))
+    reach = np.finfo(dtype).max ** draw(st.sampled_from([0, 0, 0.7, -0.7]))
+    return np.array(x * reach, order=draw(st.sampled_from("CF"))), v
+
+
+@settings(max_examples=60)
+@given(problems())
+def test_it_never_breaks_down(problem):
+    x, v = problem
+    before = x.copy(), v.copy()
+    with np.errstate(all="raise"):
+        result = orthonormalize(x, v)
+    assert_extends(x, v, result)
+    assert_same((x, v), before)
+
+
+@pytest.mark.parametrize("m", [9, 20_000])
+def test_columns_that_add_nothing_get_a_negligible_diagonal(m):
+    v, x = np.eye(m, 3), gaussian(m, 5)
+    x[:, 1], x[:, 2], x[:, 3] = 0, v @ [1, 2, 3], x[:, 0] + v[:, 0]
+    result = orthonormalize(x, against=v)
+    assert_extends(x, v, result)
+    negligible = result.R.diagonal() <= 50 * unit_roundoff(float) * np.linalg.norm(x, axis=0)
+    assert negligible.tolist() == [False, True, True, True, False]
+    assert orthonormalize(np.eye(m, 2, 1)).R[1, 1] > 0.5
+
+
+@pytest.mark.parametrize(("m", "order"), [(300, "C"), (2500, "F")])
+@pytest.mark.parametrize("dtype", [*DTYPES, complex])
+def test_a_hundred_krylov_blocks_in_one_array(dtype, m, order):
+    basis, x = np.empty((m, 300), dtype, order), gaussian(m, 3, dtype)
+    spectrum = np.repeat(np.geomspace(1, 1e-9, m // 10), 10)[:, None].astype(dtype)
+    for k in range(0, 300, 3):
+        result = orthonormalize(x, basis[:, :k], out=basis[:, k : k + 3])
+        if k % 99 == 0:
+            assert_extends(x, basis[:, :k], result)
+        x = spectrum * result.Q
+
+
+@pytest.mark.parametrize("dtype", [*DTYPES, complex])
+@pytest.mark.parametrize("m", [12, 9000])
+def test_weights_of_any_range_cost_no_accuracy(m, dtype):
+    weights = 10.0 ** np.random.default_rng(0).uniform(-12, 12, m)
+    x = gaussian(m, 10, dtype)
+    first = orthonormalize(x[:, :4], inner=weights)
+    assert_extends(x[:, :4], x[:, :0], first, np.sqrt(weights))
+    x[:, 5], x[:, 6] = 0, x[:, 1]
+    second = orthonormalize(x[:, 4:], first.Q, inner=weights)
+    assert_extends(x[:, 4:], first.Q, second, np.sqrt(weights))
+
+
+@pytest.mark.parametrize("dtype", [*DTYPES, complex])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda b: b,
+        lambda b: b.toarray(),
+        scipy.sparse.coo_matrix,
+        aslinearoperator,
+        lambda b: LinearOperator(b.shape, b.dot, dtype=float),
+        lambda b: b.dot,
+    ],
+)
+def test_a_mass_matrix_in_any_form(form, dtype):
+    b, x = mass_matrix(400), gaussian(400, 9, dtype)
+    x[:, 5], x[:, 6] = 0, x[:, 1]
+    v = orthonormalize(x[:, :4], inner=form(b)).Q
+    root = np.linalg.cholesky(b.toarray()).T
+    assert_extends(x[:, 4:], v, orthonormalize(x[:, 4:], v, inner=form(b)), root)
+
+
+@pytest.mark.parametrize("kappa", [1, 1e3, 1e6, 1e10])
+def test_errors_grow_at_most_with_the_condition_of_b(kappa):
+    root = np.geomspace(1, kappa**-0.5, 40)[:, None] * np.linalg.qr(gaussian(40, 40, complex))[0]
+    b, x = root.conj().T @ root, gaussian(40, 30)
+    x[:, 20] = x[:, 0]
+    v = orthonormalize(x[:, :10], inner=b).Q
+    assert_extends(x[:, 10:], v, orthonormalize(x[:, 10:], v, inner=b), root, slack=kappa)
+
+
+def test_without_a_basis_it_is_qr():
+    x = gaussian(9000, 7)
+    q, c, r = orthonormalize(x)
+    assert_qr(x, q, r)
+    assert c.shape == (0, 7)
+    assert [a.shape for a in orthonormalize(x[:, :0], q)] == [(9000, 0), (7, 0), (0, 0)]
+
+
+def test_an_easy_block_takes_one_round_and_no_copy_of_the_basis(caplog):
+    caplog.set_level(logging.INFO, "rclupp_nb")
+    v, x = orthonormalize(gaussian(60_000, 70)).Q[:, :64], gaussian(60_000, 4, seed=1)
+    with one_thread():
+        expected = orthonormalize(x, v)
+    tracemalloc.start()
+    assert_same(orthonormalize(x, v), expected)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < v.nbytes / 3
+    assert "1 round(s)" in caplog.text
+
+
+def test_q_is_orthogonal_to_a_basis_that_is_itself_a_little_off():
+    v = np.linalg.qr(gaussian(500, 8))[0] + 1e-11 * gaussian(500, 8, seed=1)
+    q = orthonormalize(v[:, :3] + 1e-14 * gaussian(500, 3, seed=2), v).Q
+    assert abs(v.T @ q).max() < 10 * unit_roundoff(float)
+
+
+BASIS = np.eye(9, 3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"against": np.eye(9, 8)}, "no room for 8 . 2"),
+        ({"against": np.eye(8, 2)}, "9 rows"),
+        ({"against": 1.001 * BASIS}, "not orthonormal"),
+        ({"against": BASIS[:, [0, 0]]}, "not orthonormal"),
+        ({"against": BASIS, "inner": np.full(9, 2)}, "not orthonormal"),
+        ({"against": BASIS * np.nan}, "against must be finite"),
+        ({"against": BASIS * np.nan, "inner": np.eye(9)}, "against must be finite"),
+        ({"inner": np.arange(9)}, "weight 0 is 0"),
+        ({"inner": np.ones(8)}, r"\(9,\) or \(9, 9\)"),
+        ({"inner": -np.eye(9)}, "not positive definite"),
+        ({"inner": np.zeros((9, 9))}, "not positive definite"),
+        ({"inner": np.triu(np.ones((9, 9)))}, "not symmetric"),
+        ({"inner": lambda z: z[:, :1]}, "each column"),
+        ({"inner": lambda z: z * np.nan}, "product with inner must be finite"),
+        ({"against": BASIS, "out": BASIS[:, 1:]}, "overlaps against"),
+    ],
+)
+def test_bad_input_names_its_cause(options, message):
+    with pytest.raises(ValueError, match=message):
+        orthonormalize(gaussian(9, 2) * (np.arange(9) > 2)[:, None], **options)
