@@ -22,7 +22,7 @@ from rclupp_nb.drivers.qr import qr
 from rclupp_nb.drivers.svd import svd
 from rclupp_nb.errors import AccuracyWarning, BreakdownError, RangeError
 from rclupp_nb.simulation import Arithmetic
-from rclupp_nb.sketches import CountSketch, GaussianSketch
+from rclupp_nb.sketches import CountSketch, GaussianSketch, HadamardSketch
 
 __version__ = "0.1.0"
 
@@ -33,6 +33,7 @@ __all__ = [
     "CountSketch",
     "Format",
     "GaussianSketch",
+    "HadamardSketch",
     "RangeError",
     "Trace",
     "blocks",

@@ -1,9 +1,14 @@
 """The building blocks of the algorithms, each on its own and with its input checked.
 
-Each takes real, finite matrices in any layout and leaves them unchanged. It computes in
-float32 if all are float32, else in float64, or in the simulated `arithmetic` (an `Arithmetic`
-or a format's name), in which case it returns float64. A failed pivot or an overflow raises
-`BreakdownError`.
+Each takes finite real or complex matrices in any layout, and leaves them unchanged. It computes
+in single precision if all are single, else in double. A failed pivot or an overflow raises
+`BreakdownError`. Transposes are conjugate ones. All take two options:
+
+arithmetic
+    An `Arithmetic` or a format's name, for real matrices. The result is then float64.
+name
+    What a breakdown calls this step, and so does `rclupp_nb.trace`, which takes any function
+    from X to (Q, R) that is written with these blocks.
 """
 
 from collections.abc import Callable
@@ -13,20 +18,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rclupp_nb.algorithms import steps
+from rclupp_nb.algorithms.calls import Call, perform
 from rclupp_nb.algorithms.checked import QRResult
-from rclupp_nb.algorithms.runs import convert, finish, start
-from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arrays import Array
+from rclupp_nb.arrays import adjoint as _adjoint
 from rclupp_nb.simulation import as_arithmetic
-from rclupp_nb.sketches import Sketch, as_sketch
+from rclupp_nb.sketches import SketchLike, SketchSize, as_sketch
 from rclupp_nb.tall import InMemory
-from rclupp_nb.validation import Seed, as_matrix, finite_peaks
+from rclupp_nb.validation import Seed, as_matrix, finite_peaks, require_flag
 
 __all__ = [
     "cholesky",
+    "givens_qr",
     "gram",
     "householder_qr",
     "lu",
+    "product",
     "sketch",
     "solve_triangular",
     "triangular_product",
@@ -58,30 +65,31 @@ def _upper_triangular(data: ArrayLike, name: str, n: int | None = None) -> Array
 
 
 def _apply(
-    step: Callable[..., Any], arithmetic: Any, shapes: list[tuple[int, int]], *matrices: Array
+    step: Callable[..., Any], arithmetic: Any, name: Any, empty: list[Any], *operands: Any
 ) -> Any:
-    """Return the results of ``step(arithmetic, *matrices)``, or zeros of `shapes` for no data."""
-    choice, dtype = as_arithmetic(arithmetic), np.result_type(*matrices)
-    returned = dtype if choice is None else np.dtype(np.float64)
-    if matrices[0].size == 0:
-        return [np.zeros(shape, returned) for shape in shapes]
-    started = start(choice, dtype)
-    results = finish(step(started, *(convert(started, matrix) for matrix in matrices)))
-    parts = [x.result() if isinstance(x, InMemory) else x for x in results]
-    return [x.astype(returned, copy=False) if x.dtype.kind == "f" else x for x in parts]
-
-
-def _tall(arithmetic: KernelArithmetic, x: Array) -> InMemory:
-    return InMemory(x, arithmetic=arithmetic)
+    """Return the results of a step as arrays; for no data, the `empty` arrays or shapes."""
+    if not (name is None or (isinstance(name, str) and name and "#" not in name)):
+        raise ValueError(f"name must be a string that is not empty and has no '#', got {name!r}")
+    matrices = [x for x in operands if isinstance(x, np.ndarray | InMemory)]
+    choice, dtype = as_arithmetic(arithmetic), np.result_type(*(x.dtype for x in matrices))
+    if any(0 in x.shape for x in matrices):
+        parts = [np.zeros(x, dtype) if isinstance(x, tuple) else x.copy() for x in empty]
+    else:
+        result, choice = perform(Call(step, operands, dtype, choice, name))
+        parts = list(result) if isinstance(result, tuple) else [result]
+        parts = [x.result() if isinstance(x, InMemory) else x for x in parts]
+    returned = dtype if choice is None else np.result_type(dtype, np.float64)
+    return [x.astype(returned, copy=False) if x.ndim == 2 else x for x in parts]
 
 
 def sketch(
     X: ArrayLike,
-    sketch: str | Sketch | ArrayLike = "sparse",
+    sketch: SketchLike = "sparse",
     *,
-    sketch_size: int | None = None,
+    sketch_size: SketchSize = None,
     rng: Seed = None,
     arithmetic: Any = None,
+    name: str | None = None,
 ) -> Array:
     """Return S X.
 
@@ -90,7 +98,7 @@ def sketch(
     X : array_like, shape (m, n)
     sketch, sketch_size, rng
         As for `rclupp_nb.rclupp`, except that s may be below n.
-    arithmetic : optional
+    arithmetic, name : optional
 
     Examples
     --------
@@ -100,25 +108,18 @@ def sketch(
     x = _checked(X, "X")
     s = as_sketch(sketch, sketch_size, rng, x.shape)
     shapes = [(s.size, x.shape[1])]
-    return _apply(lambda a, x: (steps.sketch(a, s, _tall(a, x)),), arithmetic, shapes, x)[0]
+    return _apply(steps.sketch, arithmetic, name, shapes, s, InMemory(x))[0]
 
 
-def _lu_of_any_shape(arithmetic: KernelArithmetic, x: Array) -> tuple[InMemory, Array, Array]:
-    m = len(x)
-    lower, upper, order = steps.lu(arithmetic, _tall(arithmetic, x[:, :m]))
-    if x.shape[1] > m:
-        rest = _tall(arithmetic, x[order, m:].T).solve(lower.result().T)
-        upper = np.hstack([upper, finish(rest).result().T])
-    return lower, upper, order
-
-
-def lu(X: ArrayLike, *, arithmetic: Any = None) -> tuple[Array, Array, Array]:
+def lu(
+    X: ArrayLike, *, arithmetic: Any = None, name: str | None = None
+) -> tuple[Array, Array, Array]:
     """Return L, U and the row order p of LU with partial pivoting: ``X[p] = L @ U``.
 
     Parameters
     ----------
     X : array_like, shape (m, n)
-    arithmetic : optional
+    arithmetic, name : optional
 
     Returns
     -------
@@ -135,18 +136,18 @@ def lu(X: ArrayLike, *, arithmetic: Any = None) -> tuple[Array, Array, Array]:
     """
     x = _checked(X, "X")
     m, n = x.shape
-    lower, upper, *order = _apply(_lu_of_any_shape, arithmetic, [(m, 0), (0, n)], x)
-    return lower, upper, order[0] if order else np.arange(m)
+    step, empty = steps.wide_lu if m < n else steps.lu, [(m, 0), (0, n), np.arange(m * (n == 0))]
+    return tuple(_apply(step, arithmetic, name, empty, InMemory(x)))
 
 
-def householder_qr(X: ArrayLike, *, arithmetic: Any = None) -> QRResult:
+def householder_qr(X: ArrayLike, *, arithmetic: Any = None, name: str | None = None) -> QRResult:
     """Return the reduced Q and R, by blocked Householder reflections in a tree over the rows.
 
     Parameters
     ----------
     X : array_like, shape (m, n)
         Tall or wide.
-    arithmetic : optional
+    arithmetic, name : optional
 
     Examples
     --------
@@ -155,18 +156,37 @@ def householder_qr(X: ArrayLike, *, arithmetic: Any = None) -> QRResult:
     """
     x = _checked(X, "X")
     shapes = [(len(x), 0), (0, x.shape[1])]
-    return QRResult(
-        *_apply(lambda a, x: steps.householder_with_q(a, _tall(a, x)), arithmetic, shapes, x)
-    )
+    return QRResult(*_apply(steps.householder_with_q, arithmetic, name, shapes, InMemory(x)))
 
 
-def gram(X: ArrayLike, *, arithmetic: Any = None) -> Array:
+def givens_qr(X: ArrayLike, *, arithmetic: Any = None, name: str | None = None) -> QRResult:
+    """Return the reduced Q and R, by Givens rotations of adjacent rows, from the bottom up.
+
+    It runs on one thread, so it suits a sketch better than a large X.
+
+    Parameters
+    ----------
+    X : array_like, shape (m, n)
+        Tall or wide.
+    arithmetic, name : optional
+
+    Examples
+    --------
+    >>> givens_qr([[3.0], [4.0]]).Q
+    array([[0.6],
+           [0.8]])
+    """
+    x = _checked(X, "X")
+    return QRResult(*_apply(steps.givens, arithmetic, name, [(len(x), 0), (0, x.shape[1])], x))
+
+
+def gram(X: ArrayLike, *, arithmetic: Any = None, name: str | None = None) -> Array:
     """Return the Gram matrix XᵀX, exactly symmetric.
 
     Parameters
     ----------
     X : array_like, shape (m, n)
-    arithmetic : optional
+    arithmetic, name : optional
 
     Examples
     --------
@@ -176,17 +196,17 @@ def gram(X: ArrayLike, *, arithmetic: Any = None) -> Array:
     """
     x = _checked(X, "X")
     shapes = [(x.shape[1], x.shape[1])]
-    return _apply(lambda a, x: (steps.gram(a, _tall(a, x)),), arithmetic, shapes, x)[0]
+    return _apply(steps.gram, arithmetic, name, shapes, InMemory(x))[0]
 
 
-def cholesky(G: ArrayLike, *, arithmetic: Any = None) -> Array:
+def cholesky(G: ArrayLike, *, arithmetic: Any = None, name: str | None = None) -> Array:
     """Return the upper triangular R with RᵀR = G.
 
     Parameters
     ----------
     G : array_like, shape (n, n)
         Symmetric positive definite, or the upper triangle of such a matrix.
-    arithmetic : optional
+    arithmetic, name : optional
 
     Examples
     --------
@@ -195,15 +215,17 @@ def cholesky(G: ArrayLike, *, arithmetic: Any = None) -> Array:
            [0., 3.]])
     """
     g = _square(G, "G")
-    if (
-        np.tril(g, -1).any()
-        and np.abs(g / 2 - g.conj().T / 2).max() > np.finfo(g.dtype).eps ** 0.5 * np.abs(g).max()
-    ):
+    with np.errstate(all="ignore"):
+        skew, size = (np.abs(a).max(initial=0) for a in (g / 2 - _adjoint(g) / 2, g))
+        is_skew = skew > np.finfo(g.dtype).eps ** 0.5 * size
+    if is_skew and np.tril(g, -1).any():
         raise ValueError("G is not symmetric: pass numpy.triu(G) to use its upper triangle alone")
-    return _apply(lambda a, g: (steps.cholesky(a, g),), arithmetic, [g.shape], g)[0]
+    return _apply(steps.cholesky, arithmetic, name, [g.shape], g)[0]
 
 
-def solve_triangular(X: ArrayLike, R: ArrayLike, *, arithmetic: Any = None) -> Array:
+def solve_triangular(
+    X: ArrayLike, R: ArrayLike, *, arithmetic: Any = None, name: str | None = None
+) -> Array:
     """Return X R⁻¹, by substitution along each row.
 
     Parameters
@@ -211,7 +233,7 @@ def solve_triangular(X: ArrayLike, R: ArrayLike, *, arithmetic: Any = None) -> A
     X : array_like, shape (m, n)
     R : array_like, shape (n, n)
         Upper triangular.
-    arithmetic : optional
+    arithmetic, name : optional
 
     Examples
     --------
@@ -220,16 +242,63 @@ def solve_triangular(X: ArrayLike, R: ArrayLike, *, arithmetic: Any = None) -> A
     """
     x = _checked(X, "X")
     r = _upper_triangular(R, "R", x.shape[1])
-    return _apply(lambda a, x, r: (steps.solve(a, _tall(a, x), r),), arithmetic, [x.shape], x, r)[0]
+    return _apply(steps.solve, arithmetic, name, [x.shape], InMemory(x), r)[0]
 
 
-def triangular_product(A: ArrayLike, B: ArrayLike, *, arithmetic: Any = None) -> Array:
+def product(
+    A: ArrayLike,
+    B: ArrayLike,
+    *,
+    adjoint: bool = False,
+    subtract_from: ArrayLike | None = None,
+    arithmetic: Any = None,
+    name: str | None = None,
+) -> Array:
+    """Return A B, AᵀB, or a matrix minus either.
+
+    Parameters
+    ----------
+    A : array_like, shape (p, k), or (k, p) if `adjoint`
+    B : array_like, shape (k, q)
+    adjoint : bool
+        Whether to take the transpose of A, conjugated if it is complex.
+    subtract_from : array_like, shape (p, q), optional
+        C, for C - A B.
+    arithmetic, name : optional
+
+    Examples
+    --------
+    >>> q, x = [[1.0], [0.0]], [[3.0], [4.0]]
+    >>> r = product(q, x, adjoint=True)
+    >>> r, product(q, r, subtract_from=x).T
+    (array([[3.]]), array([[0., 4.]]))
+    """
+    require_flag(adjoint, "adjoint")
+    a, b = _checked(A, "A"), _checked(B, "B")
+    if a.shape[0 if adjoint else 1] != len(b):
+        raise ValueError(
+            f"A of shape {a.shape} must have as many {'rows' if adjoint else 'columns'} as B of "
+            f"shape {b.shape} has rows, since adjoint={adjoint}"
+        )
+    a = _adjoint(a) if adjoint else a
+    shape = len(a), b.shape[1]
+    if subtract_from is None:
+        return _apply(steps.general_product, arithmetic, name, [shape], a, b)[0]
+    c = _checked(subtract_from, "subtract_from")
+    if c.shape != shape:
+        raise ValueError(f"subtract_from must have the product's shape {shape}, got {c.shape}")
+    return _apply(steps.general_product, arithmetic, name, [c], a, b, c)[0]
+
+
+def triangular_product(
+    A: ArrayLike, B: ArrayLike, *, arithmetic: Any = None, name: str | None = None
+) -> Array:
     """Return A B for two upper triangular matrices.
 
     Parameters
     ----------
     A, B : array_like, shape (n, n)
-    arithmetic : optional
+    arithmetic, name : optional
 
     Examples
     --------
@@ -239,4 +308,4 @@ def triangular_product(A: ArrayLike, B: ArrayLike, *, arithmetic: Any = None) ->
     """
     left = _upper_triangular(A, "A")
     right = _upper_triangular(B, "B", len(left))
-    return _apply(lambda *given: (steps.product(*given),), arithmetic, [left.shape], left, right)[0]
+    return _apply(steps.product, arithmetic, name, [left.shape], left, right)[0]

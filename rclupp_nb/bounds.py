@@ -20,7 +20,12 @@ kappa_m, kappa_n
     The condition numbers of the L and U factors.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 
 __all__ = [
     "choleskyqr2_limit",
@@ -52,6 +57,22 @@ __all__ = [
 
 U = 2.0**-53
 
+Sizes = ParamSpec("Sizes")
+Bound = TypeVar("Bound")
+
+
+def _in_python_numbers(formula: Callable[Sizes, Bound]) -> Callable[Sizes, Bound]:
+    """NumPy's scalars would bring their own precision and range, and trap on underflow."""
+
+    def plain(value: Any) -> Any:
+        return value.item() if isinstance(value, np.generic) else value
+
+    @functools.wraps(formula)
+    def evaluate(*given: Sizes.args, **named: Sizes.kwargs) -> Bound:
+        return formula(*map(plain, given), **{k: plain(value) for k, value in named.items()})
+
+    return evaluate
+
 
 def _gram_error(m: int, n: int, u: float) -> float:
     return (m * n + n * (n + 1)) * u
@@ -68,6 +89,7 @@ def _roots(epsilon: float) -> tuple[float, float]:
     return math.sqrt(1 - epsilon), math.sqrt(1 + epsilon)
 
 
+@_in_python_numbers
 def choleskyqr_orthogonality(m: int, n: int, kappa: float, *, u: float = U) -> float:
     """Return (5/64) δ² with δ = 8 κ √(mn u + n(n+1) u), for one CholeskyQR.
 
@@ -79,6 +101,7 @@ def choleskyqr_orthogonality(m: int, n: int, kappa: float, *, u: float = U) -> f
     return 5 * kappa * kappa * _gram_error(m, n, u)
 
 
+@_in_python_numbers
 def choleskyqr2_limit(m: int, n: int, *, u: float = U) -> float:
     """Return CholeskyQR2's limit on κ(X), which is also LC2's on κ(M).
 
@@ -90,6 +113,7 @@ def choleskyqr2_limit(m: int, n: int, *, u: float = U) -> float:
     return 1 / (8 * math.sqrt(_gram_error(m, n, u)))
 
 
+@_in_python_numbers
 def choleskyqr2_orthogonality(m: int, n: int, *, u: float = U) -> float:
     """Return 6 (mn u + n(n+1) u), which holds for SCholeskyQR3 and RCLUPP too.
 
@@ -101,6 +125,7 @@ def choleskyqr2_orthogonality(m: int, n: int, *, u: float = U) -> float:
     return 6 * _gram_error(m, n, u)
 
 
+@_in_python_numbers
 def choleskyqr2_residual(n: int, norm_2: float, *, u: float = U) -> float:
     """Return 5 n² √n u ‖X‖₂.
 
@@ -112,6 +137,7 @@ def choleskyqr2_residual(n: int, norm_2: float, *, u: float = U) -> float:
     return 5 * n**2.5 * u * norm_2
 
 
+@_in_python_numbers
 def scholeskyqr3_shift(m: int, n: int, norm_g: float, *, u: float = U) -> float:
     """Return the shift 11 (mn u + n(n+1) u) ‖X‖_g².
 
@@ -120,9 +146,10 @@ def scholeskyqr3_shift(m: int, n: int, norm_g: float, *, u: float = U) -> float:
     >>> f"{scholeskyqr3_shift(2000, 50, norm_g=1):.2e}"
     '1.25e-10'
     """
-    return 11 * _gram_error(m, n, u) * norm_g**2
+    return 11 * _gram_error(m, n, u) * norm_g * norm_g
 
 
+@_in_python_numbers
 def scholeskyqr3_limit(m: int, n: int, norm_2: float, norm_g: float, *, u: float = U) -> float:
     """Return SCholeskyQR3's limit on κ(X), 1 / (86 p (mn u + n(n+1) u)) with p = ‖X‖_g / ‖X‖₂.
 
@@ -134,6 +161,7 @@ def scholeskyqr3_limit(m: int, n: int, norm_2: float, norm_g: float, *, u: float
     return norm_2 / (86 * norm_g * _gram_error(m, n, u))
 
 
+@_in_python_numbers
 def scholeskyqr3_orthogonality(m: int, n: int, *, u: float = U) -> float:
     """Return 6 (mn u + n(n+1) u).
 
@@ -145,6 +173,7 @@ def scholeskyqr3_orthogonality(m: int, n: int, *, u: float = U) -> float:
     return choleskyqr2_orthogonality(m, n, u=u)
 
 
+@_in_python_numbers
 def scholeskyqr3_residual(n: int, norm_2: float, norm_g: float, *, u: float = U) -> float:
     """Return B = n² u (6.57 ‖X‖_g + 4.81 ‖X‖₂).
 
@@ -156,6 +185,7 @@ def scholeskyqr3_residual(n: int, norm_2: float, norm_g: float, *, u: float = U)
     return n**2 * u * (6.57 * norm_g + 4.81 * norm_2)
 
 
+@_in_python_numbers
 def lc2_limit(n: int, theta: float = 1.0, *, u: float = U) -> float:
     """Return θ / (64 n² u): LC2's limit on κ(M) κ(N) for θ = 1, and on κ(X) for a small θ ≥ 1.
 
@@ -167,6 +197,7 @@ def lc2_limit(n: int, theta: float = 1.0, *, u: float = U) -> float:
     return theta / (64 * n**2 * u)
 
 
+@_in_python_numbers
 def lc2_limit_m(m: int, n: int, *, u: float = U) -> float:
     """Return LC2's limit on κ(M).
 
@@ -178,6 +209,7 @@ def lc2_limit_m(m: int, n: int, *, u: float = U) -> float:
     return choleskyqr2_limit(m, n, u=u)
 
 
+@_in_python_numbers
 def lc2_orthogonality(m: int, n: int, *, u: float = U) -> float:
     """Return 6.5 (mn u + n(n+1) u).
 
@@ -189,6 +221,7 @@ def lc2_orthogonality(m: int, n: int, *, u: float = U) -> float:
     return 6.5 * _gram_error(m, n, u)
 
 
+@_in_python_numbers
 def lc2_residual(n: int, norm_2: float, *, u: float = U) -> float:
     """Return 4.09 n² u ‖X‖₂.
 
@@ -200,6 +233,7 @@ def lc2_residual(n: int, norm_2: float, *, u: float = U) -> float:
     return 4.09 * n**2 * u * norm_2
 
 
+@_in_python_numbers
 def rcholeskyqr_limit(
     m: int, n: int, s: int, sketch_norm: float, epsilon: float = 0.5, *, u: float = U
 ) -> float:
@@ -214,6 +248,7 @@ def rcholeskyqr_limit(
     return low / (383 * (s * n**1.5 + math.sqrt(n) * (s**1.5 * high + m * sketch_norm)) * u)
 
 
+@_in_python_numbers
 def rcholeskyqr_orthogonality(m: int, n: int, epsilon: float = 0.5, *, u: float = U) -> float:
     """Return O = 5445 (mn u + n(n+1) u) / (25 √((1-ε)/(1+ε)) - 3)².
 
@@ -226,6 +261,7 @@ def rcholeskyqr_orthogonality(m: int, n: int, epsilon: float = 0.5, *, u: float 
     return _over(5445 * _gram_error(m, n, u), max(25 * low / high - 3, 0) ** 2)
 
 
+@_in_python_numbers
 def rcholeskyqr_residual(
     m: int, n: int, s: int, norm_2: float, sketch_norm: float, epsilon: float = 0.5, *, u: float = U
 ) -> float:
@@ -244,6 +280,7 @@ def rcholeskyqr_residual(
     return factor * (high * norm_2 + low**2 / 12 * slack) * n**2 * u + slack / 10
 
 
+@_in_python_numbers
 def h(epsilon: float = 0.5) -> float:
     """Return the theorem's h = 1 / (0.78 / √(1+ε) - 0.1 / √(1-ε)).
 
@@ -256,6 +293,7 @@ def h(epsilon: float = 0.5) -> float:
     return _over(1, 0.78 / high - 0.1 / low)
 
 
+@_in_python_numbers
 def p2(n: int, k: float, k1: float, epsilon: float = 0.5, *, u: float = U) -> float:
     """Return p₂ = max(k₁ n √n u, k / (√(1-ε) - k)).
 
@@ -267,6 +305,7 @@ def p2(n: int, k: float, k1: float, epsilon: float = 0.5, *, u: float = U) -> fl
     return max(k1 * n**1.5 * u, _over(k, _roots(epsilon)[0] - k))
 
 
+@_in_python_numbers
 def rclupp_limit_mn(n: int, k: float, k1: float, epsilon: float = 0.5, *, u: float = U) -> float:
     """Return 1 / (21.4 p₂), RCLUPP's limit on κ(M) κ(N).
 
@@ -278,6 +317,7 @@ def rclupp_limit_mn(n: int, k: float, k1: float, epsilon: float = 0.5, *, u: flo
     return 1 / (21.4 * p2(n, k, k1, epsilon, u=u))
 
 
+@_in_python_numbers
 def rclupp_experimental_limit_mn(
     n: int, k: float, k1: float, epsilon: float = 0.5, *, u: float = U
 ) -> float:
@@ -291,6 +331,7 @@ def rclupp_experimental_limit_mn(
     return math.sqrt(n) * rclupp_limit_mn(n, k, k1, epsilon, u=u)
 
 
+@_in_python_numbers
 def rclupp_limit_m(n: int, s: int, k1: float | None = None, *, u: float = U) -> float:
     """Return 1 / (25.5 s n k₁ u), RCLUPP's limit on κ(M); by default k₁ is its largest, √n.
 
@@ -302,6 +343,7 @@ def rclupp_limit_m(n: int, s: int, k1: float | None = None, *, u: float = U) -> 
     return 1 / (25.5 * s * n * (math.sqrt(n) if k1 is None else k1) * u)
 
 
+@_in_python_numbers
 def rclupp_limit(
     n: int, k: float, k1: float, epsilon: float = 0.5, alpha_beta: float = 1.0, *, u: float = U
 ) -> float:
@@ -316,6 +358,7 @@ def rclupp_limit(
     return alpha_beta * high / low * rclupp_limit_mn(n, k, k1, epsilon, u=u)
 
 
+@_in_python_numbers
 def rclupp_orthogonality(m: int, n: int, *, u: float = U) -> float:
     """Return 6 (mn u + n(n+1) u).
 
@@ -327,6 +370,7 @@ def rclupp_orthogonality(m: int, n: int, *, u: float = U) -> float:
     return choleskyqr2_orthogonality(m, n, u=u)
 
 
+@_in_python_numbers
 def delta(n: int, norm_2: float, norm_f: float, epsilon: float = 0.5, *, u: float = U) -> float:
     """Return Δ = h n √n u (4.36 ‖X‖_F + 3.02 √n ‖X‖₂) / √(1-ε), RCLUPP's residual bound.
 
@@ -339,6 +383,7 @@ def delta(n: int, norm_2: float, norm_f: float, epsilon: float = 0.5, *, u: floa
     return h(epsilon) * n**1.5 * u * norms / _roots(epsilon)[0]
 
 
+@_in_python_numbers
 def delta_1(n: int, norm_2: float, epsilon: float = 0.5, *, u: float = U) -> float:
     """Return Δ₁ = 7.38 h n² u ‖X‖₂ / √(1-ε), which is Δ with √n ‖X‖₂ for ‖X‖_F.
 
@@ -350,6 +395,7 @@ def delta_1(n: int, norm_2: float, epsilon: float = 0.5, *, u: float = U) -> flo
     return delta(n, norm_2, math.sqrt(n) * norm_2, epsilon, u=u)
 
 
+@_in_python_numbers
 def rclupp_hypotheses(
     m: int,
     n: int,

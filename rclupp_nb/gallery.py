@@ -26,6 +26,7 @@ def _over_zeros(top: Array, m: int) -> Array:
     return x
 
 
+@np.errstate(under="ignore")
 def svd(m: int = 2000, n: int = 50, kappa: float = 1e12, *, rng: Seed = 0) -> Array:
     """Return the paper's F Σ Hᵀ, with random orthonormal F and H.
 
@@ -100,6 +101,7 @@ def arrowhead(m: int = 20000, n: int = 50, beta: float = 1e-10) -> Array:
     return _over_zeros(top, m)
 
 
+@np.errstate(under="ignore")
 def kahan(m: int = 2000, n: int = 50, theta: float = 1.2, *, rng: Seed = 0) -> Array:
     """Return a matrix whose R is Kahan's triangle, far nearer singular than its diagonal shows.
 
@@ -124,6 +126,7 @@ def kahan(m: int = 2000, n: int = 50, theta: float = 1.2, *, rng: Seed = 0) -> A
     return InMemory(q, out=q).times(triangle).result()
 
 
+@np.errstate(under="ignore")
 def vandermonde(m: int = 2000, n: int = 20) -> Array:
     """Return the powers 0 to n - 1 of m evenly spaced points in [0, 1].
 
@@ -141,6 +144,7 @@ def vandermonde(m: int = 2000, n: int = 20) -> Array:
     return np.vander(np.linspace(0, 1, m), n, increasing=True)
 
 
+@np.errstate(under="ignore")
 def krylov(m: int = 2000, n: int = 20, *, rng: Seed = 0) -> Array:
     """Return the normalised columns v, A v, A² v, … for the second-difference matrix A.
 
@@ -165,6 +169,7 @@ def krylov(m: int = 2000, n: int = 20, *, rng: Seed = 0) -> Array:
     return x
 
 
+@np.errstate(under="ignore")
 def coherent(m: int = 2000, n: int = 50, noise: float = 0.0, *, rng: Seed = 0) -> Array:
     """Return an identity stacked over zeros: n rows carry it all, which is hardest to sketch.
 

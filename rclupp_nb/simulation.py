@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rclupp_nb.arithmetic.formats import FORMATS, Format
@@ -10,6 +11,7 @@ from rclupp_nb.arithmetic.simulated import Settings, Simulated, simulated
 from rclupp_nb.arithmetic.state import ROUNDINGS
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.conversion import rounded
+from rclupp_nb.runtime.sizes import HAS_FMA
 from rclupp_nb.validation import (
     Seed,
     as_generator,
@@ -20,6 +22,10 @@ from rclupp_nb.validation import (
 )
 
 SUMMATIONS = ("blocked", "recursive")
+_NATIVE_DTYPES: dict[Settings, np.dtype[Any]] = {
+    Settings(FORMATS[name], FORMATS[name], "nearest", True, HAS_FMA, False): np.dtype(dtype)
+    for name, dtype in (("fp64", np.float64), ("fp32", np.float32))
+}
 
 
 def _as_format(format: Any, name: str) -> Format:
@@ -38,7 +44,8 @@ class Arithmetic:
 
     Every addition, multiplication, fused multiply-add, division and square root is rounded
     once from its exact result. Operands are first rounded to the format, and results come
-    back as float64 arrays that hold numbers of the format.
+    back as float64 arrays that hold numbers of the format. Plain "fp32" and "fp64" run at
+    native speed.
 
     Parameters
     ----------
@@ -132,6 +139,11 @@ class Arithmetic:
         formats = self.format, self.accumulate or self.format
         is_recursive = self.summation == "recursive"
         return Settings(*formats, self.rounding, self.subnormals, self.fused, is_recursive)
+
+    @property
+    def _native_dtype(self) -> np.dtype[Any] | None:
+        """The type in which the processor gives this arithmetic's bits, if there is one."""
+        return _NATIVE_DTYPES.get(self._settings)
 
     def _start(self) -> Simulated:
         """Return the kernels' form of this arithmetic, with a new random stream."""

@@ -53,9 +53,9 @@ def listing_arguments(
     if "sketch" in method.options:
         given = options.get("sketch", "sparse"), options.get("sketch_size"), options.get("rng")
         sketch = as_sketch(*given, shape)
-        if sketch.size < shape[1]:
+        if (size := min(part.size for part in sketch._parts)) < shape[1]:
             raise ValueError(
-                f"sketch_size must be at least the {shape[1]} columns of X, got {sketch.size}"
+                f"sketch_size must be at least the {shape[1]} columns of X, got {size}"
             )
         return (sketch,)
     if "shift" in method.options:
@@ -76,14 +76,14 @@ def _complaint(run: Run, method: Method, factors: Factors) -> str | None:
         last_pass = method.steps[-4:]
         u, format = max(map(run.unit_roundoff, last_pass)), run.format(last_pass[-1])
         # The estimate knows only native rounding. In doubt, one more pass measures the truth.
-        is_native = type(run) is Run
+        is_native = run.is_native(last_pass)
         if not is_native or accuracy.orthogonality_loss(factors.passes[-1], format) > tolerance:
             g = factors.q.gram()
             if not np.isfinite(g).all():
                 run(method.steps[-1], lambda _: in_range(g, "Q"))
             loss = accuracy.frobenius(g - np.eye(n))
             if loss > min(tolerance * u, _USELESS_ORTHOGONALITY):
-                return f"Q has lost orthogonality: ‖QᵀQ - I‖_F = {loss:.1e}"
+                return f"Q has lost orthogonality: ||Q^T Q - I||_F = {loss:.1e}"
         if accuracy.residual_loss(factors) > _PESSIMISM * tolerance:
             return "the preconditioner was poor, so Q @ R may be far from X"
     norms = accuracy.column_norms(factors.r)

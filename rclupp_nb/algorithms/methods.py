@@ -7,22 +7,24 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from rclupp_nb.algorithms.checked import QRResult, factor_in_memory
-from rclupp_nb.sketches import Sketch
+from rclupp_nb.sketches import SketchLike, SketchSize
 from rclupp_nb.validation import Seed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SECTIONS = {
     "{X}": """X : array_like, shape (m, n)
-        Real and finite, with m ≥ n. It is not modified.""",
-    "{sketch}": """sketch : {"sparse", "gaussian", "countsketch"}, sketch object or (s, m) array
-        "sparse" has 8 nonzeros a column, "gaussian" is the paper's, "countsketch" has one.
-    sketch_size : int, optional
-        s ≥ n. By default 2n + 64, 2n and about 4n² for the three kinds.
+        Finite, with m ≥ n. It is not modified.""",
+    "{sketch}": """sketch : str, sketch object, (s, m) array, or a sequence of them
+        "sparse" has 8 nonzeros a column, "gaussian" is the paper's, "countsketch" has one, and
+        "srht" is a subsampled randomized Hadamard transform. A sequence is applied in turn.
+    sketch_size : int or sequence of them, optional
+        s ≥ n. By default 2n + 64, 2n, about 4n² and 2n ln(n) + 64 for the four kinds. For a
+        sequence of sketches, the size of the last or of each.
     rng : optional
         What `numpy.random.default_rng` takes.""",
     "{arithmetic and results}": """arithmetic : Arithmetic, format name or mapping, optional
-        A simulated arithmetic for all steps, or a mapping to one from step ("E_a"),
+        A simulated arithmetic for all steps on a real X, or a mapping to one from step ("E_a"),
         operation ("sketch") or "default". Q and R are then float64.
 
     Returns
@@ -163,8 +165,8 @@ def householder_qr(X: ArrayLike, *, arithmetic: Any = None) -> QRResult:
 def rcholeskyqr(
     X: ArrayLike,
     *,
-    sketch: str | Sketch | ArrayLike = "sparse",
-    sketch_size: int | None = None,
+    sketch: SketchLike = "sparse",
+    sketch_size: SketchSize = None,
     rng: Seed = None,
     arithmetic: Any = None,
 ) -> QRResult:
@@ -194,8 +196,8 @@ def rcholeskyqr(
 def rclupp(
     X: ArrayLike,
     *,
-    sketch: str | Sketch | ArrayLike = "sparse",
-    sketch_size: int | None = None,
+    sketch: SketchLike = "sparse",
+    sketch_size: SketchSize = None,
     rng: Seed = None,
     arithmetic: Any = None,
 ) -> QRResult:
@@ -225,8 +227,8 @@ def rclupp(
 def rcluppr(
     X: ArrayLike,
     *,
-    sketch: str | Sketch | ArrayLike = "sparse",
-    sketch_size: int | None = None,
+    sketch: SketchLike = "sparse",
+    sketch_size: SketchSize = None,
     rng: Seed = None,
     arithmetic: Any = None,
 ) -> QRResult:

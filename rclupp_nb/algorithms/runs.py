@@ -5,11 +5,14 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from rclupp_nb.algorithms.steps import in_range
+from rclupp_nb.algorithms.orders import held
+from rclupp_nb.algorithms.steps import in_range, operation_of, sketch
 from rclupp_nb.arithmetic.formats import Format
-from rclupp_nb.arithmetic.native import native
+from rclupp_nb.arithmetic.native import Native, native
 from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arithmetic.simulated import Simulated
+from rclupp_nb.arithmetic.state import FINISH
+from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.kernels.conversion import rounded
 from rclupp_nb.simulation import Arithmetic, as_arithmetic
@@ -51,8 +54,8 @@ class Run:
             result: Result = self.perform(name, step, operands)
         except BreakdownError as error:
             raise BreakdownError(
-                f"breakdown at step {name} ({OPERATIONS[name]}): {error}. Use rclupp_nb.qr, which "
-                "factors every finite matrix",
+                f"breakdown at step {name} ({operation_of(step)}): {error}. Use rclupp_nb.qr, "
+                "which factors every finite matrix",
                 error.pivot,
                 name,
             ) from None
@@ -70,6 +73,10 @@ class Run:
         """Return the format of a step."""
         return self.native.format
 
+    def is_native(self, names: Sequence[str]) -> bool:
+        """Return whether these steps all run in one of the processor's own arithmetics."""
+        return True
+
 
 def assign(arithmetic: Any, names: Sequence[str]) -> dict[str, Arithmetic | None]:
     """Return each step's arithmetic, from one for all or from a mapping; None is native."""
@@ -85,11 +92,14 @@ def assign(arithmetic: Any, names: Sequence[str]) -> dict[str, Arithmetic | None
 
 
 class StepwiseRun(Run):
-    """Finishes each step before the next, in its own arithmetic, on operands rounded to that."""
+    """Runs each step in its own arithmetic, on operands rounded to that.
+
+    A simulated step is finished before the next. Native ones are fused as they are in a `Run`.
+    """
 
     def __init__(self, dtype: np.dtype[Any], choices: Mapping[str, Arithmetic | None]) -> None:
         super().__init__(dtype)
-        self.choices = choices
+        self.choices = dict(choices)
 
     def unit_roundoff(self, name: str) -> float:
         return (self.choices[name] or self.native.format).unit_roundoff
@@ -97,46 +107,64 @@ class StepwiseRun(Run):
     def format(self, name: str) -> Format:
         return (self.choices[name] or self.native).format
 
+    def is_native(self, names: Sequence[str]) -> bool:
+        found = {self._as_native(name) for name in names}
+        return len(found) == 1 and None not in found
+
+    def _as_native(self, name: str) -> np.dtype[Any] | None:
+        if (choice := self.choices[name]) is None:
+            return self.native.dtype
+        require_real(self.native.dtype, "X", "a simulated arithmetic")
+        return choice._native_dtype
+
+    def start(self, name: str) -> KernelArithmetic:
+        """Return the kernels' arithmetic for one step."""
+        choice, dtype = self.choices[name], self._as_native(name)
+        if choice is None:
+            return self.native
+        return choice._start() if dtype is None else native(dtype)
+
     def perform(self, name: str, step: Callable[..., Any], operands: Sequence[Any]) -> Any:
-        arithmetic = start(self.choices[name], self.native.dtype)
-        converted = [convert(arithmetic, operand) for operand in operands]
-        return self.execute(name, step, arithmetic, converted)
-
-    def execute(
-        self, name: str, step: Callable[..., Any], arithmetic: KernelArithmetic, operands: list[Any]
-    ) -> Any:
-        """Return the finished result of a step on its rounded operands."""
-        return finish(step(arithmetic, *operands))
+        arithmetic = self.start(name)
+        if isinstance(arithmetic, Native) and step is sketch and operands[0]._parts[0]._converts:
+            # A rounded copy of X would cost as much as a sketch in float32 saves.
+            return step(arithmetic, operands[0], held(arithmetic, operands[1].result()))
+        result = step(arithmetic, *(convert(arithmetic, operand) for operand in operands))
+        return result if isinstance(arithmetic, Native) else finish(arithmetic, result)
 
 
-def finish(result: Any) -> Any:
-    """Return the result of a step with its pending work done, if that stays in range."""
+def finish(arithmetic: KernelArithmetic, result: Any) -> Any:
+    """Return the result of a step with its pending work done, in the format and in its range."""
     if isinstance(result, tuple):
-        return tuple(map(finish, result))
-    if isinstance(result, InMemory):
-        return InMemory(in_range(result.result(), "the result"), arithmetic=result.arithmetic)
-    return result
+        return tuple(finish(arithmetic, part) for part in result)
+    x = result.result() if isinstance(result, InMemory) else result
+    if x.ndim == 1:  # an order of rows
+        return x
+    if isinstance(arithmetic, Simulated) and arithmetic.is_mixed:
+        x = _cast(rounded(arithmetic, x, FINISH), arithmetic.dtype)
+    x = in_range(x, "the result")
+    return held(result.arithmetic, x).summed(result.summing) if isinstance(result, InMemory) else x
 
 
-def start(choice: Arithmetic | None, dtype: np.dtype[Any]) -> KernelArithmetic:
-    """Return the kernels' arithmetic for one step."""
-    if choice is not None:
-        require_real(dtype, "X", "a simulated arithmetic")
-    return native(dtype) if choice is None else choice._start()
+def _cast(x: Array, dtype: np.dtype[Any]) -> Array:
+    with np.errstate(over="ignore", under="ignore"):
+        return x.astype(dtype, copy=False)
 
 
 def convert(arithmetic: KernelArithmetic, operand: Any) -> Any:
     """Return a matrix operand as the kernels of `arithmetic` take it."""
     if isinstance(operand, InMemory):
-        x = operand.result()
-        is_ready = _numbers(operand.arithmetic) == _numbers(arithmetic)
-        return InMemory(x if is_ready else convert(arithmetic, x), arithmetic=arithmetic)
+        if operand.arithmetic is arithmetic:
+            return operand
+        x, is_ready = operand.result(), _numbers(operand.arithmetic) == _numbers(arithmetic)
+        return held(arithmetic, _cast(x, arithmetic.dtype) if is_ready else convert(arithmetic, x))
     if not isinstance(operand, np.ndarray):
         return operand
     if isinstance(arithmetic, Simulated):
         operand = rounded(arithmetic, operand)
-    with np.errstate(over="ignore", under="ignore"):
-        return in_range(operand.astype(arithmetic.dtype, copy=False), "rounding an operand")
+    elif operand.dtype == arithmetic.dtype:
+        return operand
+    return in_range(_cast(operand, arithmetic.dtype), "rounding an operand")
 
 
 def _numbers(arithmetic: KernelArithmetic) -> tuple[Format, bool]:

@@ -1,14 +1,15 @@
 """What one line of a listing can do. Each step takes the arithmetic it runs in first."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from rclupp_nb.algorithms.orders import held, kernels
 from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.kernels import cholesky as cholesky_kernel
-from rclupp_nb.kernels import lu as lu_kernel
 from rclupp_nb.kernels.conversion import nearest
-from rclupp_nb.kernels.product import triangular_product
 from rclupp_nb.kernels.summation import fold
 from rclupp_nb.sketches import Sketch
 from rclupp_nb.tall import InMemory, Tall
@@ -26,13 +27,23 @@ def in_range(result: Array, what: str) -> Array:
 
 def sketch(arithmetic: KernelArithmetic, s: Sketch, x: Tall) -> InMemory:
     """Return S X."""
-    return InMemory(in_range(x.sketch(s), "the sketch"), arithmetic=arithmetic)
+    for part in s._parts:
+        x = sketched = held(arithmetic, in_range(x.sketch(part), "the sketch"))
+    return sketched
 
 
 def lu(arithmetic: KernelArithmetic, x: Tall) -> tuple[InMemory, Array, Array]:
     """Return M, N and the row order P, with P X = M N."""
-    lower, upper, order = lu_kernel.lu(arithmetic, x.result())
-    return InMemory(lower, arithmetic=arithmetic), in_range(upper, "LU"), order
+    lower, upper, order = kernels(arithmetic).lu(arithmetic, x.result())
+    return held(arithmetic, lower), in_range(upper, "LU"), order
+
+
+def wide_lu(arithmetic: KernelArithmetic, x: Tall) -> tuple[InMemory, Array, Array]:
+    """Return what `lu` does, for more columns than rows."""
+    square, rest = np.hsplit(x.result(), [x.shape[0]])
+    lower, upper, order = lu(arithmetic, held(arithmetic, square))
+    solved = held(arithmetic, rest[order].T).solve(lower.result().T).result()
+    return lower, in_range(np.hstack([upper, solved.T]), "LU"), order
 
 
 def signs_of(n: Array) -> Signs:
@@ -56,9 +67,24 @@ def householder_with_q(arithmetic: KernelArithmetic, x: Tall) -> tuple[Tall, Arr
     return q, in_range(r, "Householder QR")
 
 
+def givens(arithmetic: KernelArithmetic, x: Array) -> tuple[Array, Array]:
+    """Return the Q and R of X."""
+    q, r = kernels(arithmetic).givens_qr(arithmetic, x)
+    return q, in_range(r, "Givens QR")
+
+
+def general_product(
+    arithmetic: KernelArithmetic, a: Array, b: Array, c: Array | None = None
+) -> Array:
+    """Return A B, or C - A B."""
+    return in_range(kernels(arithmetic).product(arithmetic, a, b, c), "the product")
+
+
 def product(arithmetic: KernelArithmetic, a: Array, b: Array) -> Array:
     """Return the product of two upper triangular matrices."""
-    return in_range(triangular_product(arithmetic, a, b), "the triangular product")
+    return in_range(
+        kernels(arithmetic).triangular_product(arithmetic, a, b), "the triangular product"
+    )
 
 
 def positive_product(arithmetic: KernelArithmetic, r_0: Array, n: Array) -> Array:
@@ -84,7 +110,7 @@ def gram(arithmetic: KernelArithmetic, x: Tall) -> Array:
 
 def cholesky(arithmetic: KernelArithmetic, g: Array, signs: Signs = None) -> Array:
     """Return the upper triangular R with RᵀR = G, with these signs on its diagonal."""
-    return _signed(cholesky_kernel.cholesky(arithmetic, g), signs)
+    return _signed(kernels(arithmetic).cholesky(arithmetic, g), signs)
 
 
 def shift_for(arithmetic: KernelArithmetic, g: Array, m: int, shift: float | None) -> Array:
@@ -102,3 +128,17 @@ def shifted_cholesky(arithmetic: KernelArithmetic, g: Array, m: int, shift: floa
     shifted = g.copy()
     np.fill_diagonal(shifted, terms[0, :, 0])
     return cholesky(arithmetic, shifted)
+
+
+_VARIANTS: dict[Callable[..., Any], str] = {
+    wide_lu: "lu",
+    householder_with_q: "householder",
+    general_product: "product",
+    positive_product: "product",
+    shifted_cholesky: "cholesky",
+}
+
+
+def operation_of(step: Callable[..., Any]) -> str:
+    """Return the name by which traces and mappings know a kind of step."""
+    return _VARIANTS.get(step, step.__name__)

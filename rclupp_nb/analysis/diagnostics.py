@@ -9,7 +9,7 @@ import numpy as np
 
 from rclupp_nb import bounds
 from rclupp_nb.algorithms.accuracy import column_norms, frobenius
-from rclupp_nb.analysis.step_errors import Step, sketch_blocks
+from rclupp_nb.analysis.step_errors import Step
 from rclupp_nb.arrays import Array
 from rclupp_nb.drivers.qr import qr
 from rclupp_nb.drivers.svd import svd
@@ -62,13 +62,14 @@ def _norm_and_condition(a: Array) -> tuple[float, float]:
 def _embedding(s: Sketch, x: Array) -> tuple[float, float]:
     """Return the measured ε, which ignores the scale of S as the algorithms do, and ‖S‖_F."""
     basis, image, squares = qr(x).Q, np.zeros((s.size, x.shape[1])), 0.0
-    for rows, block in sketch_blocks(s, len(x)):
+    for rows, block in s._blocks(len(x)):
         image += block @ basis[rows]
         squares += float(np.vdot(block, block))
     inverse_square = _norm_and_condition(image)[1] ** -2
     return (1 - inverse_square) / (1 + inverse_square), math.sqrt(squares)
 
 
+@np.errstate(all="ignore")
 def diagnose(
     method: str, x: Array, steps: Mapping[str, Step], operands: Mapping[str, list[Any]], u: float
 ) -> Diagnostics:

@@ -1,23 +1,55 @@
 """Estimating correct digits from the spread of stochastically rounded runs."""
 
+import copy
+import inspect
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rclupp_nb.algorithms import steps
 from rclupp_nb.algorithms.checked import QRResult
 from rclupp_nb.algorithms.runs import StepwiseRun
-from rclupp_nb.analysis.study import Study
-from rclupp_nb.arithmetic.native import native
+from rclupp_nb.analysis.study import MethodLike, name_of, new_study
+from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.simulation import Arithmetic
-from rclupp_nb.validation import Seed, as_count, as_generator
+from rclupp_nb.sketches import Sketch
+from rclupp_nb.validation import Seed, as_count, as_generator, draw_key
+
+
+class _PerturbedRun(StepwiseRun):
+    """Rounds every step stochastically, and repeats the sketches of its first use."""
+
+    def __init__(self, dtype: np.dtype[Any], generator: np.random.Generator) -> None:
+        super().__init__(dtype, {})
+        self._generator, self._sketches = generator, dict[str, Sketch]()
+        self.precision = 0  # the highest of any step
+
+    def start(self, name: str) -> KernelArithmetic:
+        perturbed = copy.copy(self.choices[name] or Arithmetic(self.native.format, rng=0))
+        perturbed.rounding, perturbed._generator = "stochastic", self._generator
+        self.precision = max(self.precision, perturbed.format.precision)
+        return perturbed._start()
+
+    def perform(self, name: str, step: Callable[..., Any], operands: Sequence[Any]) -> Any:
+        if step is steps.sketch:
+            operands = self._sketches.setdefault(name, operands[0]), *operands[1:]
+        return super().perform(name, step, operands)
+
+
+def _seed_for(method: MethodLike, generator: np.random.Generator) -> dict[str, Any]:
+    """Return the option that seeds a method, if it takes one."""
+    if not callable(method) or name_of(method):
+        return {"rng": generator}
+    return {"rng": draw_key(generator)} if "rng" in inspect.signature(method).parameters else {}
 
 
 def significant_digits(
     X: ArrayLike,
-    method: str = "rclupp",
+    method: MethodLike = "rclupp",
     samples: int = 16,
     *,
     format: Any = None,
@@ -36,9 +68,10 @@ def significant_digits(
     samples : int
         At least 2.
     format : optional
-        What `Arithmetic` takes; by default the format of X.
+        What `Arithmetic` takes; by default the format of X. A block call that has an
+        arithmetic of its own keeps that, with stochastic rounding.
     rng : optional
-        Seeds the sketch and the rounding.
+        Seeds the sketch and the rounding. A function that has an argument `rng` gets a seed.
 
     Returns
     -------
@@ -58,15 +91,15 @@ def significant_digits(
     True
     """
     samples, generator = as_count(samples, "samples", least=2), as_generator(rng)
-    study = Study(X, method, None, options | {"rng": generator})
-    format = native(study.x.dtype).format if format is None else format
-    arithmetic = Arithmetic(format, "stochastic", rng=generator)
-    run = StepwiseRun(study.x.dtype, dict.fromkeys(study.choices, arithmetic))
+    arithmetic = None if format is None else Arithmetic(format)
+    study = new_study(X, method, arithmetic, options | _seed_for(method, generator))
+    run, shapes = _PerturbedRun(study.x.dtype, generator), list[tuple[int, ...]]()
 
     def sample() -> Any:
         if isinstance(outcome := study.run(run), BreakdownError):
             raise outcome
-        return np.vstack([outcome.q.result(), outcome.r], dtype=np.float64)
+        shapes[:] = [factor.shape for factor in outcome]
+        return np.concatenate([factor.ravel() for factor in outcome], dtype=np.float64)
 
     # Deviations from the first sample, relative to it, neither cancel nor leave the range.
     first = sample()
@@ -79,6 +112,7 @@ def significant_digits(
             squares += deviation**2
         spread = np.sqrt((squares - total**2 / samples) / (samples - 1))
         relative = np.where(spread == 0, 0, spread / np.abs(first / scale + total / samples))
-        most = arithmetic.format.precision * math.log10(2)
+        most = run.precision * math.log10(2)
         digits = np.clip(np.nan_to_num(-np.log10(relative), nan=0), 0, most)
-    return QRResult(digits[: len(study.x)], digits[len(study.x) :])
+    q, r = np.split(digits, [math.prod(shapes[0])])
+    return QRResult(q.reshape(shapes[0]), r.reshape(shapes[1]))

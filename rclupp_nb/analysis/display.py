@@ -1,19 +1,22 @@
 """Showing a trace: as text, as HTML and as a chart."""
 
 import html
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from rclupp_nb.analysis.step_errors import Step
 
-_HEADER = ("step", "operation", "arithmetic", "error", "bound", "ratio", "flops", "ms")
-_TEXT_COLUMNS = 3
+_HEADER = ("step", "operation", "arithmetic", "error", "bound", "ratio", "flops", "ms", "")
+_TEXT_COLUMNS = (0, 1, 2, 8)
+_MOST_LABELS = 16
 
 
 def _cells(step: Step) -> tuple[str, ...]:
     ratio = "-" if step.ratio is None else f"{step.ratio:.1e}"
     numbers = f"{step.error:.1e}", f"{step.bound:.1e}", ratio, f"{step.flops:.1e}"
-    return step.name, step.operation, step.arithmetic, *numbers, f"{1e3 * step.seconds:.2f}"
+    milliseconds = f"{1e3 * step.seconds:.2f}"
+    return step.name, step.operation, step.arithmetic, *numbers, milliseconds, step.note
 
 
 def as_text(title: str, steps: Sequence[Step], notes: Sequence[str]) -> str:
@@ -22,12 +25,12 @@ def as_text(title: str, steps: Sequence[Step], notes: Sequence[str]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(
-            cell.ljust(width) if k < _TEXT_COLUMNS else cell.rjust(width)
+            cell.ljust(width) if k in _TEXT_COLUMNS else cell.rjust(width)
             for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
+        ).rstrip()
         for row in rows
     ]
-    return "\n".join([title, *lines, *notes])
+    return "\n".join([title, *lines, *notes]).encode("ascii", "backslashreplace").decode()
 
 
 def as_html(title: str, steps: Sequence[Step], notes: Sequence[str]) -> str:
@@ -43,6 +46,10 @@ def as_html(title: str, steps: Sequence[Step], notes: Sequence[str]) -> str:
     )
 
 
+def _typeset(name: str) -> str:
+    return f"${name}$" if re.fullmatch(r"E_\w", name) else name.replace("$", r"\$")
+
+
 def as_chart(title: str, steps: Sequence[Step], failed_step: str | None, ax: Any) -> Any:
     """Draw each step's error below its bound, and return the axes."""
     try:
@@ -55,11 +62,14 @@ def as_chart(title: str, steps: Sequence[Step], failed_step: str | None, ax: Any
     ax.vlines(places, errors, limits, color="0.85", zorder=0)
     ax.plot(places, limits, "_", color="0.3", markersize=14, markeredgewidth=2, label="bound")
     ax.plot(places, errors, "o", color="C0", label="error")
-    labels = [f"${step.name}$\n{step.operation}" for step in steps]
+    if void := [k for k, step in enumerate(steps) if step.underflowed or step.overflowed]:
+        ax.plot(void, [limits[k] for k in void], "x", color="C3", label="bound does not apply")
+    labels = [f"{_typeset(step.name)}\n{step.operation}" for step in steps]
     if failed_step is not None:
         ax.axvline(len(steps), color="C3", linestyle="--", label="breakdown")
-        labels.append(f"${failed_step}$")
-    ax.set_xticks(range(len(labels)), labels, fontsize=7)
+        labels.append(_typeset(failed_step))
+    every = 1 if len(labels) <= _MOST_LABELS else len(labels) // (_MOST_LABELS // 2)
+    ax.set_xticks(range(0, len(labels), every), labels[::every], fontsize=7)
     ax.set(
         title=title,
         xlabel="step",

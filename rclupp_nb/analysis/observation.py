@@ -1,49 +1,47 @@
 """Single operations: counting them at any size, and recording each one of a small run."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rclupp_nb.algorithms.runs import StepwiseRun
-from rclupp_nb.analysis.study import Study
-from rclupp_nb.arithmetic.native import native
-from rclupp_nb.arithmetic.operations import KernelArithmetic
-from rclupp_nb.arithmetic.simulated import Simulated
+from rclupp_nb.algorithms.runs import StepwiseRun, convert, finish
+from rclupp_nb.analysis.study import MethodLike, Study, new_study, simulation_of
 from rclupp_nb.arithmetic.state import KINDS, LOG_ENTRY
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.runtime import sizes
-from rclupp_nb.simulation import Arithmetic
 from rclupp_nb.validation import as_count
 
 _EVENTS = ("overflows", "underflows", "cancellations")
 _NUMBERS = ("a", "b", "c", "result", "error")
-_RECORD = np.dtype([("step", "U3"), ("kind", "U4")] + [(name, np.float64) for name in _NUMBERS])
+
+
+def _record_type(name_length: int = 3) -> np.dtype[np.void]:
+    names = [("step", f"U{name_length}"), ("kind", "U4")]
+    return np.dtype(names + [(name, "f8") for name in _NUMBERS])
 
 
 class _ObservedRun(StepwiseRun):
     """Runs native steps in the simulated arithmetic that gives the same bits, and watches all."""
 
     def __init__(self, study: Study, log: Array | None = None) -> None:
-        as_native = Arithmetic(native(study.x.dtype).format, fused=sizes.HAS_FMA)
-        super().__init__(study.x.dtype, {k: v or as_native for k, v in study.choices.items()})
+        super().__init__(study.x.dtype, {})
         self.log = log
         self.counts: dict[str, dict[str, int]] = {}
         self.logged = 0
 
-    def execute(
-        self, name: str, step: Callable[..., Any], arithmetic: KernelArithmetic, operands: list[Any]
-    ) -> Any:
-        assert isinstance(arithmetic, Simulated)
+    def perform(self, name: str, step: Callable[..., Any], operands: Sequence[Any]) -> Any:
+        choice = self.choices[name]
+        arithmetic = choice._start() if choice else simulation_of(self.native.dtype)
+        rounded = [convert(arithmetic, operand) for operand in operands]
         state = arithmetic.state
         arithmetic.observe()
         if self.log is not None:
             arithmetic.log_to(self.log[self.logged :])
         try:
-            return super().execute(name, step, arithmetic, operands)
+            return finish(arithmetic, step(arithmetic, *rounded))
         finally:
             by_kind = dict(zip(KINDS, state["counts"].sum(axis=0).tolist(), strict=True))
             events = {event: int(state[event].sum()) for event in _EVENTS}
@@ -57,7 +55,8 @@ def _require_within(count: int, limit: int) -> None:
     if count > limit:
         raise ValueError(
             f"this run has at least {count:,} operations, more than limit={limit:,}: use a "
-            f"smaller X, raise the limit ({_RECORD.itemsize} bytes each), or use count_operations"
+            f"smaller X, raise the limit ({_record_type().itemsize} bytes each), or use "
+            "count_operations"
         )
 
 
@@ -67,7 +66,7 @@ def _observe(study: Study, run: _ObservedRun) -> None:
 
 
 def count_operations(
-    X: ArrayLike, method: str = "rclupp", *, arithmetic: Any = None, **options: Any
+    X: ArrayLike, method: MethodLike = "rclupp", *, arithmetic: Any = None, **options: Any
 ) -> dict[str, dict[str, int]]:
     """Count each step's operations, overflows, underflows and severe cancellations.
 
@@ -92,7 +91,7 @@ def count_operations(
     >>> counts["E_3"]["div"], counts["E_3"]["fma"]
     (6, 3)
     """
-    study = Study(X, method, arithmetic, options)
+    study = new_study(X, method, arithmetic, options)
     run = _ObservedRun(study)
     _observe(study, run)
     return run.counts
@@ -100,7 +99,7 @@ def count_operations(
 
 def record_operations(
     X: ArrayLike,
-    method: str = "rclupp",
+    method: MethodLike = "rclupp",
     *,
     arithmetic: Any = None,
     limit: int = 1_000_000,
@@ -129,14 +128,16 @@ def record_operations(
     >>> print(root["step"], root["a"], f"{root['error']:.1e}")
     E_2 2.0 9.7e-17
     """
-    study, limit = Study(X, method, arithmetic, options), as_count(limit, "limit")
+    study, limit = new_study(X, method, arithmetic, options), as_count(limit, "limit")
     m, n = study.x.shape
-    _require_within(m * n * (n + 1) // 2, limit)  # no method does less than one Gram matrix
+    if study.is_listing:  # none does less than one Gram matrix
+        _require_within(m * n * (n + 1) // 2, limit)
     log = np.empty(limit, LOG_ENTRY)
     run = _ObservedRun(study, log)
     _observe(study, run)
 
-    log, record = log[: run.logged], np.empty(run.logged, _RECORD)
+    log = log[: run.logged]
+    record = np.empty(run.logged, _record_type(max(map(len, run.counts), default=1)))
     record["step"] = np.repeat(list(run.counts), [c["operations"] for c in run.counts.values()])
     record["kind"] = np.array(KINDS)[log["kind"]]
     for name in _NUMBERS:

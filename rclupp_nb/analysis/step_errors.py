@@ -1,23 +1,27 @@
-"""Each step's error matrix, and the paper's bound on it."""
+"""Each step's error matrix, and the standard bound on it."""
 
 import dataclasses
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rclupp_nb.algorithms import steps
 from rclupp_nb.algorithms.accuracy import frobenius
-from rclupp_nb.algorithms.runs import OPERATIONS
-from rclupp_nb.algorithms.steps import shift_for
-from rclupp_nb.analysis.measures import BLOCK, exact_difference
+from rclupp_nb.analysis.measures import exact_difference
+from rclupp_nb.arithmetic.bits import two_sum
 from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.conversion import nearest
 from rclupp_nb.kernels.double_word import product_minus
+from rclupp_nb.kernels.panel import symmetric
 from rclupp_nb.sketches import Sketch
 
 # The paper's stand-in for 1 / (1 - k u) in γ_k.
 _GAMMA_FACTOR = 1.02
+# Roundings that one reflection, and one rotation, cost a column in norm. The second is Higham's.
+_REFLECTION_ROUNDINGS, _ROTATION_ROUNDINGS = 10, 6 * math.sqrt(2)
 # The paper defines these as the computed result minus the product, the others the other way.
 _RESULT_MINUS_PRODUCT = {"E_b", "E_c", "E_g", "E_1", "E_4", "E_5", "E_8"}
 
@@ -34,6 +38,16 @@ _FACTOR_NAMES = {
         for k, name in enumerate(["G", "R_2", "Q_2", "R_3", "G_1", "R_4", "Q", "R"])
     },
 }
+_BLOCK_FACTOR_NAMES = {
+    "sketch": "X_s",
+    "lu": "L U p",
+    "householder": "Q R",
+    "givens": "Q R",
+    "product": "C",
+    "solve": "Y",
+    "gram": "G",
+    "cholesky": "R",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,17 +59,22 @@ class Step:
     name, operation, arithmetic : str
         Such as "E_b", "lu" and "fp16 nearest".
     factors : dict of ndarray
-        What the step computed, under the names that RCLUPP's analysis uses.
+        What the step computed, in the paper's algorithms under the names of its analysis.
     error_matrix : ndarray
         The paper's E, for the operands as they were after rounding to the step's format.
+        For a block, the product of the factors or operands minus what that should equal.
     error, bound : float
-        The Frobenius norms of E and of the paper's bound on it.
+        The Frobenius norms of E and of the standard bound on it.
     ratio : float or None
         The largest entry of abs(E) over its bound; None where the bound is normwise.
     flops : int
         The textbook count, with a multiply-add as two.
     seconds : float
         The step alone. Untraced, a solve is fused with the next step and is faster.
+    underflowed, overflowed : bool
+        Whether any of the step's operations did. Its bound then does not apply.
+    operands_left_range : bool
+        Whether rounding the operands to the step's format did either, which E does not show.
     """
 
     name: str
@@ -68,95 +87,138 @@ class Step:
     ratio: float | None
     flops: int
     seconds: float
+    underflowed: bool = False
+    overflowed: bool = False
+    operands_left_range: bool = False
+
+    @property
+    def note(self) -> str:
+        """What the step did outside the range of its format, in words; else empty."""
+        events = [event for event in ("underflowed", "overflowed") if getattr(self, event)]
+        if events:
+            return f"{' and '.join(events)}: bound does not apply"
+        return "operands left the range" if self.operands_left_range else ""
+
+
+class Roundoff(NamedTuple):
+    """The unit roundoff of products and sums, and that of results if it is another, else 0."""
+
+    summed: float
+    stored: float
 
 
 class _Error(NamedTuple):
-    """A product minus its computed value, bounded by γ(terms) times `sizes`."""
+    """A product minus its computed value, bounded by γ(terms) times `sizes`.
+
+    Where sums are wider than results, the narrower format adds so many `roundings`.
+    """
 
     difference: Array
-    terms: int
+    terms: float
     sizes: Array | float
     flops: float
+    roundings: float = 1
 
 
-def sketch_blocks(s: Sketch, m: int) -> Iterator[tuple[slice, Array]]:
-    """Yield the columns of S a block at a time, with the rows of X that they multiply."""
-    for top in range(0, m, BLOCK):
-        yield slice(top, top + BLOCK), s.toarray(min(BLOCK, m - top), top)
+def _exact_sketch(arithmetic: KernelArithmetic, s: Sketch, pieces: list[Array], c: Array) -> Array:
+    """Return S times the sum of the pieces, minus `c`."""
+    blocks = ((rows, nearest(arithmetic, block)) for rows, block in s._blocks(len(pieces[0])))
+    terms = ((x[rows].T, block.T.astype(np.float64)) for rows, block in blocks for x in pieces)
+    return product_minus(terms, c.T).T
 
 
 def _sketch_error(arithmetic: KernelArithmetic, s: Sketch, x: Array, x_s: Array) -> _Error:
-    sizes, nonzeros = np.zeros(x_s.shape), 0
-
-    def terms() -> Iterator[tuple[Array, Array]]:
-        nonlocal sizes, nonzeros
-        for rows, exact in sketch_blocks(s, len(x)):
-            block = nearest(arithmetic, exact).astype(np.float64)
-            sizes += np.abs(block) @ np.abs(x[rows])
-            nonzeros += int(np.count_nonzero(block))
-            yield x[rows].T, block.T
-
-    difference = product_minus(terms(), x_s.T).T
     # The inner dimension is m, although the paper first prints n.
-    return _Error(difference, len(x), sizes, 2 * nonzeros * x.shape[1])
+    sizes, terms, nonzeros = np.abs(x), 0, 0
+    for part in s._parts:
+        before, sizes, terms = sizes, np.zeros((part.size, x.shape[1])), terms + len(sizes)
+        for rows, block in part._blocks(len(before)):
+            block = np.abs(nearest(arithmetic, block), dtype=np.float64)
+            sizes += block @ before[rows]
+            nonzeros += int(np.count_nonzero(block))
+    pieces = [x]
+    for part in s._parts[:-1]:  # the exact product so far, as the sum of two matrices
+        high = _exact_sketch(arithmetic, part, pieces, np.zeros((part.size, x.shape[1])))
+        pieces = [high, _exact_sketch(arithmetic, part, pieces, high)]
+    difference = _exact_sketch(arithmetic, s._parts[-1], pieces, x_s)
+    return _Error(difference, terms, sizes, 2 * nonzeros * x.shape[1], len(s._parts))
 
 
 def _product_error(a: Array, b: Array, c: Array, terms: int, flops: float) -> _Error:
     return _Error(exact_difference(a, b, c), terms, np.abs(a) @ np.abs(b), flops)
 
 
-def _error(
-    operation: str, arithmetic: KernelArithmetic, given: list[Any], made: list[Array]
-) -> _Error:
-    if operation == "sketch":
-        return _sketch_error(arithmetic, given[0], given[1], made[0])
-    x = given[0]
-    m, n = x.shape
-    if operation == "lu":
-        return _product_error(made[0], made[1], x[made[2]], n, m * n**2 - n**3 / 3)
+def _subtraction_error(a: Array, b: Array, c: Array, result: Array) -> _Error:
+    change, rest = two_sum.py_func(result, -c)  # type: ignore[attr-defined]
+    difference = exact_difference(-a, b, change) - rest
+    return _Error(difference, len(b) + 1, np.abs(c) + np.abs(a) @ np.abs(b), 2 * len(a) * b.size)
+
+
+def _qr_error(operation: str, x: Array, q: Array, r: Array) -> _Error:
+    """Normwise, as in the paper's Frobenius form: this error is nonzero where X is zero."""
+    (m, n), k, difference = x.shape, len(r), exact_difference(q, r, x)
+    flops = 2 * max(m, n) * k**2 - 2 * k**3 / 3
     if operation == "householder":
-        # Normwise, as in the paper's Frobenius form: this error is nonzero where M is zero.
-        return _Error(
-            exact_difference(made[0], made[1], x), m * n, frobenius(x), 2 * m * n**2 - 2 * n**3 / 3
-        )
+        return _Error(difference, m * n, frobenius(x), flops, _REFLECTION_ROUNDINGS * k)
+    # A row meets m + n - 2 stages of disjoint rotations, and so does each column of Q.
+    roundings = _ROTATION_ROUNDINGS * (m + n - 2) * (1 + math.sqrt(k))
+    return _Error(difference, roundings, frobenius(x), 1.5 * flops, roundings)
+
+
+def _cholesky_error(g: Array, r: Array, shift: Array | None) -> _Error:
+    n, a, b = len(r), r.T, r
+    if shift is not None:  # RᵀR - s I - G, with one more rounding on the diagonal
+        a, b = np.hstack([a, np.eye(n)]), np.vstack([b, -np.diag(shift)])
+    error = _product_error(a, b, symmetric(g), n + 1 + (shift is not None), n**3 / 3)
+    return error._replace(roundings=2)  # a root's error is squared
+
+
+def _error(
+    step: Callable[..., Any], arithmetic: KernelArithmetic, given: list[Any], made: list[Array]
+) -> _Error:
+    operation, x = steps.operation_of(step), given[0]
+    if operation == "sketch":
+        return _sketch_error(arithmetic, x, given[1], made[0])
+    (m, n), k = x.shape, min(x.shape)
+    if operation == "lu":
+        return _product_error(made[0], made[1], x[made[2]], k, max(m, n) * k**2 - k**3 / 3)
+    if operation in ("householder", "givens"):
+        return _qr_error(operation, x, *made)
+    if operation == "product" and len(given) == 3:
+        return _subtraction_error(x, given[1], given[2], made[0])
     if operation == "product":
-        return _product_error(x, given[1], made[0], n, n**3 / 3)
+        flops = 2 * m * given[1].size if step is steps.general_product else n**3 / 3
+        return _product_error(x, given[1], made[0], n, flops)
     if operation == "solve":
         return _product_error(made[0], given[1], x, n, m * n**2)
     if operation == "gram":
         return _product_error(x.T, x, made[0], m, m * n * (n + 1))
-    r = made[0]
-    if len(given) == 3:  # shifted: RᵀR - s I - G, with one more rounding on the diagonal
-        shift = np.diag(shift_for(arithmetic, *given))
-        return _product_error(
-            np.hstack([r.T, np.eye(n)]), np.vstack([r, -shift]), x, n + 2, n**3 / 3
-        )
-    return _product_error(r.T, r, x, n + 1, n**3 / 3)
+    is_shifted = step is steps.shifted_cholesky
+    return _cholesky_error(x, made[0], steps.shift_for(arithmetic, *given) if is_shifted else None)
+
+
+def factor_names(paper_name: str | None, operation: str) -> list[str]:
+    """Return the names of the results of one of the paper's steps, or else of a block."""
+    return (_FACTOR_NAMES[paper_name] if paper_name else _BLOCK_FACTOR_NAMES[operation]).split()
 
 
 def measure(
-    name: str,
+    paper_name: str | None,
+    step: Callable[..., Any],
     arithmetic: KernelArithmetic,
-    label: str,
-    u: float,
+    u: Roundoff,
     given: list[Any],
     made: list[Array],
-    seconds: float,
-) -> Step:
-    """Return the record of a step that turned the float64 operands `given` into `made`."""
+) -> tuple[Array, float, float, float | None, int]:
+    """Return E, its norm, bound and ratio, and the flops, from float64 operands and results."""
     with np.errstate(all="ignore"):
-        difference, terms, sizes, flops = _error(OPERATIONS[name], arithmetic, given, made)
-        bound = _GAMMA_FACTOR * terms * u * np.asarray(sizes)
+        difference, terms, sizes, flops, roundings = _error(step, arithmetic, given, made)
+        bound = _GAMMA_FACTOR * (terms * u.summed + roundings * u.stored) * np.asarray(sizes)
         ratio = float(np.where(difference == 0, 0, np.abs(difference) / bound).max())
-    return Step(
-        name,
-        OPERATIONS[name],
-        label,
-        dict(zip(_FACTOR_NAMES[name].split(), made, strict=True)),
-        -difference if name in _RESULT_MINUS_PRODUCT else difference,
+    return (
+        -difference if paper_name in _RESULT_MINUS_PRODUCT else difference,
         frobenius(difference),
         frobenius(np.atleast_2d(bound)),
         ratio if bound.ndim else None,
         round(flops),
-        seconds,
     )

@@ -1,71 +1,24 @@
-"""`trace`: a run of one of the paper's algorithms, with every step's error measured."""
+"""`trace`: a run of an algorithm, with every step's error measured."""
 
 import dataclasses
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rclupp_nb.algorithms import steps as algorithm_steps
-from rclupp_nb.algorithms.runs import StepwiseRun
+from rclupp_nb.algorithms.accuracy import frobenius
 from rclupp_nb.analysis import display
 from rclupp_nb.analysis.diagnostics import Diagnostics, diagnose
 from rclupp_nb.analysis.measures import orthogonality, residual
-from rclupp_nb.analysis.step_errors import Step, measure
-from rclupp_nb.analysis.study import Study
-from rclupp_nb.arithmetic.operations import KernelArithmetic
-from rclupp_nb.arithmetic.simulated import Simulated
+from rclupp_nb.analysis.study import MethodLike, Study, new_study
+from rclupp_nb.analysis.traced_run import TracedRun
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
-from rclupp_nb.runtime import linking
-from rclupp_nb.tall import InMemory
 
-_RECORD_FIELDS = ("operation", "arithmetic", "error", "bound", "ratio", "flops", "seconds")
-
-
-def _plain(value: Any) -> Any:
-    """Return a matrix of any kind as a float64 array, and anything else as it is."""
-    value = value.result() if isinstance(value, InMemory) else value
-    is_matrix = isinstance(value, np.ndarray) and value.ndim == 2
-    return value.astype(np.float64, copy=False) if is_matrix else value
-
-
-class _TracedRun(StepwiseRun):
-    def __init__(self, study: Study) -> None:
-        super().__init__(study.x.dtype, study.choices)
-        self.steps: dict[str, Step] = {}
-        self.operands: dict[str, list[Any]] = {}
-
-    def execute(
-        self, name: str, step: Callable[..., Any], arithmetic: KernelArithmetic, operands: list[Any]
-    ) -> Any:
-        state = arithmetic.state if isinstance(arithmetic, Simulated) else np.empty(0)
-        initial = state.copy()
-        # A run that waited for the compiler is repeated, with the same random numbers.
-        while True:
-            state[:] = initial
-            fresh = [x.afresh() if isinstance(x, InMemory) else x for x in operands]
-            builds, started = linking.builds(), time.perf_counter()
-            result = super().execute(name, step, arithmetic, fresh)
-            seconds = time.perf_counter() - started
-            if linking.builds() == builds:
-                break
-
-        made = list(result) if isinstance(result, tuple) else [result]
-        if step is algorithm_steps.householder:  # the algorithms never form Q_s, but E_c needs it
-            state[:] = initial
-            q = operands[0].householder_qr()[0].result()
-            made.insert(0, q * np.where(result.diagonal() < 0, -1, 1))
-        choice = self.choices[name]
-        label = str(self.format(name)) + (f" {choice.rounding}" if choice else "")
-        given = self.operands[name] = list(map(_plain, operands))
-        made = list(map(_plain, made))
-        u = self.unit_roundoff(name)
-        self.steps[name] = measure(name, arithmetic, label, u, given, made, seconds)
-        return result
+_RECORD_FIELDS = ["operation", "arithmetic", "error", "bound", "ratio", "flops", "seconds"]
+_RECORD_FIELDS += ["underflowed", "overflowed", "operands_left_range"]
 
 
 class Trace:
@@ -79,11 +32,12 @@ class Trace:
     orthogonality, residual : float or None
         ‖QᵀQ - I‖_F and ‖QR - X‖_F, for X as it was given.
     steps : dict of Step
-        The finished steps in running order, by the name of their error matrix.
+        The finished steps in running order, by name.
     breakdown : BreakdownError or None
         What stopped the run.
     diagnostics : Diagnostics
-        The quantities of the paper's analysis, and which of its hypotheses hold.
+        The quantities of the paper's analysis, and which of its hypotheses hold. They are None
+        for any other method.
 
     Examples
     --------
@@ -93,43 +47,59 @@ class Trace:
     (['E_1'], 'E_2')
     """
 
-    def __init__(self, study: Study, is_simulated: bool) -> None:
-        run = _TracedRun(study)
+    _norm = 1.0  # of X, beside which a bound on the residual is large or small
+    _underflowed_at_breakdown = False
+
+    def __init__(self, study: Study) -> None:
+        run = TracedRun(study)
         outcome = study.run(run)
-        self.method: str = study.method.listing.__name__
-        self.steps = run.steps
+        self.method, self.steps = study.name, run.steps
         self.breakdown = outcome if isinstance(outcome, BreakdownError) else None
         self.q: Array | None = None
         self.r: Array | None = None
         self.orthogonality: float | None = None
         self.residual: float | None = None
         if not isinstance(outcome, BreakdownError):
-            dtype = np.float64 if is_simulated else study.x.dtype
-            self.q, self.r = q, r = outcome.q.result().astype(dtype), outcome.r.astype(dtype)
+            self.q, self.r = q, r = outcome
             self.orthogonality, self.residual = orthogonality(q), residual(study.x, q, r)
+        self._norm, self._underflowed_at_breakdown = frobenius(study.x), run.failed_step_underflowed
+        self._title = f"{self.method} of a {len(study.x)}x{study.x.shape[1]} matrix"
 
-        # Diagnostics come later, if at all, and the user may have changed X by then.
-        x = study.x.astype(np.float64)
-        operands = {
-            name: [x if operand is study.x else operand for operand in run.operands[name]]
-            for name in run.operands.keys() & {"E_a", "E_b"}
-        }
-        u = max(map(run.unit_roundoff, study.method.steps))
-        self._diagnose = functools.partial(diagnose, self.method, x, self.steps, operands, u)
-        self._title = f"{self.method} of a {x.shape[0]}×{x.shape[1]} matrix"
+        self._diagnose: Callable[[], Diagnostics] = Diagnostics
+        if study.is_listing:
+            # Diagnostics come later, if at all, and the user may have changed X by then.
+            x = study.x.astype(np.float64)
+            operands = {
+                name: [x if operand is study.x else operand for operand in given]
+                for name, given in run.operands.items()
+            }
+            u = max(map(run.unit_roundoff, run.choices))
+            self._diagnose = functools.partial(diagnose, self.method, x, self.steps, operands, u)
 
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:
         """The quantities of the paper's analysis, computed when first asked for."""
         return self._diagnose()
 
+    def _beside(self, bound: float | None, scale: float) -> str:
+        """Return what to say of an overall bound."""
+        if not bound:
+            return ""
+        if bound > scale:
+            return f" (bound {bound:.1e} does not apply: it allows a relative error above 1)"
+        if any(step.note for step in self.steps.values()):
+            return f" (bound {bound:.1e} does not apply: a step left its format's range)"
+        return f" (bound {bound:.1e})"
+
     def _notes(self) -> list[str]:
         found = dataclasses.asdict(self.diagnostics)
         notes = [str(self.breakdown)] if self.breakdown else []
-        for name in ("orthogonality", "residual"):
+        if self.breakdown and self._underflowed_at_breakdown:
+            notes.append(f"step {self.breakdown.step} underflowed before it broke down")
+        for name, scale in (("orthogonality", 1.0), ("residual", self._norm)):
             value, bound = getattr(self, name), found.pop(f"{name}_bound")
             if value is not None:
-                notes.append(f"{name} {value:.1e}" + (f" (bound {bound:.1e})" if bound else ""))
+                notes.append(f"{name} {value:.1e}{self._beside(bound, scale)}")
         hypotheses = found.pop("hypotheses")
         numbers = [f"{name} {value:.2g}" for name, value in found.items() if value is not None]
         notes += [", ".join(numbers[k : k + 5]) for k in range(0, len(numbers), 5)]
@@ -169,16 +139,24 @@ class Trace:
         ]
 
 
-def trace(X: ArrayLike, method: str = "rclupp", *, arithmetic: Any = None, **options: Any) -> Trace:
-    """Run one of the paper's algorithms, and measure each step's error against its bound.
+def trace(
+    X: ArrayLike, method: MethodLike = "rclupp", *, arithmetic: Any = None, **options: Any
+) -> Trace:
+    """Run an algorithm, and measure each step's error against its bound.
 
     Parameters
     ----------
     X : array_like, shape (m, n)
-    method : str
-        The name of one of the paper's algorithms.
-    arithmetic, **options
-        As that algorithm takes them.
+        Real.
+    method : str or function
+        The name of one of the paper's algorithms, or any function from X to (Q, R) that is
+        written with `rclupp_nb.blocks`. Each block call is then a step, which has the call's
+        `name`, or else that of its operation and position, such as "gram_1".
+    arithmetic : Arithmetic, format name or mapping, optional
+        For all steps, or by their names, their operations and "default". A block call's own
+        `arithmetic` yields to its name and its operation alone.
+    **options
+        Passed on to the method.
 
     Returns
     -------
@@ -193,5 +171,11 @@ def trace(X: ArrayLike, method: str = "rclupp", *, arithmetic: Any = None, **opt
     ['E_a', 'E_b', 'E_c', 'E_d', 'E_e', 'E_1']
     >>> all(step.error < step.bound for step in result.steps.values())
     True
+    >>> from rclupp_nb import blocks
+    >>> def mine(X):
+    ...     R = blocks.cholesky(blocks.gram(X))
+    ...     return blocks.solve_triangular(X, R, name="last"), R
+    >>> list(trace(gallery.svd(500, 10, kappa=10), mine, arithmetic={"last": "fp16"}).steps)
+    ['gram_1', 'cholesky_2', 'last']
     """
-    return Trace(Study(X, method, arithmetic, options), is_simulated=arithmetic is not None)
+    return Trace(new_study(X, method, arithmetic, options))

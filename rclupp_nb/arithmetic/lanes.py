@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 
 from rclupp_nb.arithmetic import state as layout
-from rclupp_nb.arithmetic.vectors import INT32, INT64, call_llvm, splat
+from rclupp_nb.arithmetic.vectors import INT32, INT64, call_llvm, shuffle, splat
 
 DOUBLE, SINGLE = ir.DoubleType(), ir.FloatType()
 
@@ -88,6 +88,15 @@ class Lanes:
         """Return the reciprocals of powers of two, where those are normal numbers."""
         one = self.like(1.0).reinterpreted()
         return (one + one - self.reinterpreted()).reinterpreted()
+
+    def running_count(self) -> "Lanes":
+        """Return how many lanes are true, up to and including each."""
+        counts, gap = self.cast("zext", INT64), 1
+        while gap < self.count:
+            picks = [k - gap if k >= gap else self.count for k in range(self.count)]
+            earlier = shuffle(self.builder, counts.value, counts.like(0).value, picks)
+            counts, gap = counts + Lanes(self.builder, earlier), 2 * gap
+        return counts
 
     def as_mask(self) -> Any:
         """Return the truth values as the bits of one integer."""

@@ -29,12 +29,27 @@ def _random_bits(key: Any, counters: Lanes) -> Lanes:
     return z ^ (z >> 31)
 
 
-def random_words(state: Any, shape: Lanes, draw: int) -> Lanes:
-    """Emit the first or the second random word of each lane of the next request."""
-    builder, count = shape.builder, shape.count
-    lanes = ir.Constant(ir.VectorType(INT64, count), list(range(draw, 2 * count, 2)))
-    counters = Lanes(builder, lanes) + field(builder, state, "draws")
-    return _random_bits(field(builder, state, "key"), counters)
+class Draws:
+    """The random words of one request, and how many it `takes` from the state's stream."""
+
+    def __init__(self, state: Any, request: int, shape: Lanes) -> None:
+        self.builder, self.state, self.count = shape.builder, state, shape.count
+        self.request, self.takes = request, INT64(2 * shape.count * (request < layout.CONVERT))
+
+    def counters(self, is_inexact: Lanes, draw: int) -> Lanes:
+        """Emit each lane's place in the stream, for its first or its second rounding."""
+        if self.request == layout.ROUND:
+            places = is_inexact.running_count()
+            self.takes = self.builder.extract_element(places.value, INT64(self.count - 1))
+        else:
+            lanes = list(range(draw, 2 * self.count, 2))
+            places = Lanes(self.builder, ir.Constant(ir.VectorType(INT64, self.count), lanes))
+        return places
+
+    def words(self, counters: Lanes) -> Lanes:
+        """Emit the random words at these places."""
+        key, start = (field(self.builder, self.state, name) for name in ("key", "draws"))
+        return _random_bits(key, counters + start)
 
 
 def unit_interval(words: Lanes) -> Lanes:
@@ -57,6 +72,7 @@ class Lanewise:
         # Numbers held in float32 are moderate, and their products are exact in float64.
         self.is_short = operands[0].element == SINGLE
         self.operands = [x.cast("fpext", DOUBLE) for x in operands]
+        self.draws = Draws(state, request, operands[0])
         self.zero = self.operands[0].like(0.0)
         self.is_right, self.underflowed = self.zero == 0.0, self.zero != 0.0
         is_nearest = request == layout.CONVERT
@@ -143,9 +159,10 @@ class Lanewise:
         inverse = spacing.reciprocal_power()
         whole = (truncated * inverse).call("floor")
         part, rest_units = size * inverse - whole, rest * inverse
+        counters = self.draws.counters(part != 0.0, draw)
 
         def choose(mode: int) -> tuple[Lanes]:
-            away = self._rounds_away(mode, high, whole, part, rest_units, draw)
+            away = self._rounds_away(mode, high, whole, part, rest_units, counters)
             return (where(away, whole + 1.0, whole),)
 
         result = switch(builder, self.mode, range(len(layout.ROUNDINGS)), choose)[0] * spacing
@@ -156,7 +173,7 @@ class Lanewise:
         return result.call("copysign", high)
 
     def _rounds_away(
-        self, mode: int, high: Lanes, whole: Lanes, part: Lanes, rest: Lanes, draw: int
+        self, mode: int, high: Lanes, whole: Lanes, part: Lanes, rest: Lanes, counters: Lanes
     ) -> Lanes:
         """Decide a value that lies ``part + rest`` of the way from `whole` to the next integer."""
         past_half, is_inexact = (part - 0.5) + rest, part + rest != 0.0
@@ -169,7 +186,7 @@ class Lanewise:
             if self.request == layout.FINISH:
                 words = _random_bits(self._field("finish_key"), high.reinterpreted())
             else:
-                words = random_words(self.state, high, draw)
+                words = self.draws.words(counters)
             return unit_interval(words) < part + rest
         if mode == layout.ODD:
             return is_inexact & ~is_odd

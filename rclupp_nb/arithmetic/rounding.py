@@ -42,8 +42,8 @@ def _rounds_away(
 @inline
 def round_exact(
     format: Any, mode: int, chance: float, high: float, low: float, scale: int
-) -> tuple[float, bool]:
-    """Round the nonzero ``(high + low) * 2**scale``; also say whether it overflowed."""
+) -> tuple[float, bool, bool]:
+    """Round the nonzero ``(high + low) * 2**scale``; say too if inexactly, and by overflow."""
     negative = high < 0.0
     size, rest = abs(high), (-low if negative else low)
     if size < 2.0**-1022:
@@ -62,7 +62,8 @@ def round_exact(
     part = units - whole
     if part == 0.0 and rest_units < 0.0:
         whole, part = whole - 1, 1.0
-    if part != 0.0 or rest_units != 0.0:
+    is_inexact = part != 0.0 or rest_units != 0.0
+    if is_inexact:
         whole += _rounds_away(mode, chance, negative, whole & 1 == 1, part, rest_units)
     result = scaled(float(whole), spacing)
 
@@ -72,4 +73,4 @@ def round_exact(
         result = format.largest if stays_finite else format.overflow
     elif result < format.flushed_below:
         result = 0.0
-    return math.copysign(result, high), overflowed
+    return math.copysign(result, high), is_inexact, overflowed

@@ -15,7 +15,7 @@ from numba.core import cgutils
 
 from rclupp_nb.arithmetic import state as layout
 from rclupp_nb.arithmetic.lanes import DOUBLE, SINGLE, Lanes, field, field_pointer, switch, where
-from rclupp_nb.arithmetic.lanewise import Lanewise
+from rclupp_nb.arithmetic.lanewise import Draws, Lanewise
 from rclupp_nb.arithmetic.shortcuts import Shortcut
 from rclupp_nb.arithmetic.vectors import BYTE_POINTER, INT64, address, intrinsic
 from rclupp_nb.arrays import Array
@@ -76,11 +76,10 @@ def _begin(module: Any, name: str, request: int, shape: Any) -> tuple[Any, Any, 
     )
 
 
-def _return(state: Any, request: int, result: Lanes) -> None:
+def _return(draws: Draws, result: Lanes) -> None:
     builder = result.builder
-    if request not in (layout.CONVERT, layout.FINISH):
-        draws = field_pointer(builder, state, "draws")
-        builder.store(builder.add(builder.load(draws), INT64(2 * result.count)), draws)
+    taken = field_pointer(builder, draws.state, "draws")
+    builder.store(builder.add(builder.load(taken), draws.takes), taken)
     builder.ret(result.value)
 
 
@@ -103,7 +102,7 @@ def _try_lanewise(state: Any, request: int, operands: list[Lanes]) -> None:
             flag = field_pointer(builder, state, "underflowed")
             lanes = builder.zext(underflowed.as_mask(), INT64)
             builder.store(builder.or_(builder.load(flag), lanes), flag)
-            _return(state, request, result)
+            _return(lanewise.draws, result)
 
     return_if(lanewise.is_right, lanewise.underflowed, result)
     is_padding, result = _pass_padding(request, operands, result)
@@ -132,7 +131,7 @@ def _full_routine(module: Any, request: int, shape: Any) -> Any:
         by_lanes = builder.trunc(field(builder, state, "by_lanes"), ir.IntType(1))
         with builder.if_then(builder.not_(by_lanes), likely=True):
             _try_lanewise(state, request, operands)
-    _return(state, request, _call_general(state, request, operands))
+    _return(Draws(state, request, operands[0]), _call_general(state, request, operands))
     return builder.function
 
 
@@ -141,10 +140,10 @@ def _short_routine(module: Any, request: int, shape: Any, full: Any) -> Any:
     shortcut = Shortcut(state, request, operands)
     result = shortcut.result()
     with builder.if_then(shortcut.is_clear.all(), likely=True):
-        _return(state, request, result)
+        _return(shortcut.draws, result)
     is_padding, result = _pass_padding(request, operands, result)
     with builder.if_then((shortcut.is_right | is_padding).all(), likely=True):
-        _return(state, request, result)
+        _return(shortcut.draws, result)
     builder.ret(builder.call(full, [state, *(x.value for x in operands)], tail=True))
     return builder.function
 

@@ -44,7 +44,7 @@ def _at(typing: Any, location: Any, kind: Any) -> Any:
 
 
 @helper
-def _round_data(state: Any, request: int, draw: int, value: float) -> float:
+def _round_data(state: Any, request: int, value: float) -> float:
     """Round any float64 to the stored format."""
     format = state.stored
     if math.isinf(value):
@@ -53,8 +53,12 @@ def _round_data(state: Any, request: int, draw: int, value: float) -> float:
         return value
     if request == CONVERT:
         return round_exact(format, NEAREST, 0.0, value, 0.0, 0)[0]
-    key, counter = (state.finish_key, to_bits(value)) if request == FINISH else (state.key, draw)
-    result, overflowed = round_exact(format, state.rounding, threshold(key, counter), value, 0.0, 0)
+    if request == FINISH:
+        chance = threshold(state.finish_key, to_bits(value))
+    else:
+        chance = threshold(state.key, state.draws + 1)
+    result, is_inexact, overflowed = round_exact(format, state.rounding, chance, value, 0.0, 0)
+    state.draws += is_inexact and request != FINISH
     state.overflowed |= overflowed
     state.underflowed |= abs(value) < format.smallest_normal and result != value
     return result
@@ -99,7 +103,7 @@ def _operate(state: Any, kind: int, draw: int, a: float, b: float, c: float) -> 
         result = math.copysign(format.overflow, high)
     elif high != 0.0 and math.isfinite(high):
         chance = threshold(state.key, draw)
-        result, overflowed = round_exact(format, state.rounding, chance, high, low, scale)
+        result, _, overflowed = round_exact(format, state.rounding, chance, high, low, scale)
     scaled_error = (scaled(result, -scale) - high) - low
     size = abs(scaled(high, scale))
     underflowed = size < format.smallest_normal and scaled_error != 0.0
@@ -131,7 +135,7 @@ def _serve(state: Any, request: int, draw: int, a: float, b: float, c: float) ->
     if _is_padding(a) or _is_padding(b) or _is_padding(c):
         return c if request in (FMA, UNFUSED) else (a if _is_padding(a) else b)
     if request >= CONVERT:
-        return _round_data(state, request, draw, a)
+        return _round_data(state, request, a)
     if request == UNFUSED:
         return _operate(state, ADD, draw, _operate(state, MUL, draw + 1, a, b, 0.0), c, 0.0)
     if request != MERGE:

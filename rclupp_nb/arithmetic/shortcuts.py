@@ -11,7 +11,7 @@ import numpy as np
 from rclupp_nb.arithmetic import state as layout
 from rclupp_nb.arithmetic.formats import FORMATS, Format
 from rclupp_nb.arithmetic.lanes import SINGLE, Lanes, field, switch, where
-from rclupp_nb.arithmetic.lanewise import random_words, unit_interval
+from rclupp_nb.arithmetic.lanewise import Draws, unit_interval
 from rclupp_nb.arithmetic.vectors import INT32
 
 # With fewer, a vector would too often hold a doubtful lane.
@@ -52,6 +52,7 @@ class Shortcut:
     def __init__(self, state: Any, request: int, operands: list[Lanes]) -> None:
         self.builder, self.state = operands[0].builder, state
         self.request, self.operands = request, operands
+        self.draws = Draws(state, request, operands[0])
         self.everywhere = operands[0].like(0.0) == 0.0
         self.is_clear = self.is_right = self.everywhere
 
@@ -76,8 +77,8 @@ class Shortcut:
         kind = self.operands[0].element.intrinsic_name
         return field(self.builder, self.state, f"{layout.format_of(self.request)}_{kind}", name)
 
-    def _threshold(self, value: Lanes, draw: int) -> Lanes:
-        words = random_words(self.state, value, draw)
+    def _threshold(self, value: Lanes, counters: Lanes) -> Lanes:
+        words = self.draws.words(counters)
         return unit_interval(
             (words >> 32).cast("trunc", INT32) if value.element == SINGLE else words
         )
@@ -87,12 +88,13 @@ class Shortcut:
         smallest_normal = value.like(self._field("smallest_normal"))
         binade = value.binade(smallest_normal)
         units = value * binade.reciprocal_power() * self._field("inverse_spacing")
+        counters = self.draws.counters(units.call("trunc") != units, draw)
 
         def rounded(mode: int) -> tuple[Lanes, Lanes, Lanes]:
             """Return the result, where it is clear, and where it is right if `value` is exact."""
             if mode == _AS_IT_IS:
                 return value, self.everywhere, self.everywhere
-            whole, is_clear, serves_exact = self._in_units(units, mode, draw)
+            whole, is_clear, serves_exact = self._in_units(units, mode, counters)
             return whole * self._field("spacing") * binade, is_clear, serves_exact
 
         modes, mode = range(_AS_IT_IS + 1), self._field("mode")
@@ -111,7 +113,7 @@ class Shortcut:
         self.is_right &= (is_clear | (is_exact & serves_exact)) & in_range
         return result
 
-    def _in_units(self, units: Lanes, mode: int, draw: int) -> tuple[Lanes, Lanes, Lanes]:
+    def _in_units(self, units: Lanes, mode: int, counters: Lanes) -> tuple[Lanes, Lanes, Lanes]:
         if mode == layout.NEAREST:
             whole = units.call("rint")
             return whole, abs(whole - units) < 0.5, self.everywhere
@@ -122,7 +124,7 @@ class Shortcut:
         if mode == layout.STOCHASTIC and self.request == layout.FINISH:
             return inner, part == 0.0, ~self.everywhere
         if mode == layout.STOCHASTIC:
-            threshold, doubt = self._threshold(units, draw), self._field("doubt")
+            threshold, doubt = self._threshold(units, counters), self._field("doubt")
             is_clear = abs(abs(threshold - part) - 0.5) + doubt < 0.5
             return where(threshold < part, outer, inner), is_clear, ~self.everywhere
         if mode == layout.ODD:

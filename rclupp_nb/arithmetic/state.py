@@ -64,7 +64,10 @@ STATE = np.dtype(
         ("fused", np.int64),
         ("is_recursive", np.int64),
         ("key", np.int64),  # random stream
-        ("draws", np.int64),  # numbers taken from it: two for each lane of each request
+        (
+            "draws",
+            np.int64,
+        ),  # taken from it: two a lane by operations, one an inexact lane by ROUND
         ("finish_key", np.int64),
         ("launches", np.int64),
         ("abandoned", np.int64),  # set after Ctrl-C

@@ -41,4 +41,5 @@ def nearest(arithmetic: KernelArithmetic, values: Array) -> Array:
     """
     if isinstance(arithmetic, Simulated):
         values = rounded(arithmetic, values, CONVERT)
-    return values.astype(arithmetic.dtype, copy=False)
+    with np.errstate(over="ignore", under="ignore"):
+        return values.astype(arithmetic.dtype, copy=False)

@@ -7,12 +7,12 @@ import numpy as np
 from rclupp_nb.arithmetic.bits import random_bits, random_uniform
 from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arithmetic.operations import KernelArithmetic, convert
-from rclupp_nb.arithmetic.vectors import panel_rows, set_entry, strip_rows
-from rclupp_nb.arrays import Array
+from rclupp_nb.arithmetic.vectors import entry, set_entry, strip_rows
+from rclupp_nb.arrays import Array, adjoint
 from rclupp_nb.kernels.gram import add_inner_products
-from rclupp_nb.kernels.launch import Plan, task
-from rclupp_nb.kernels.panel import column_major, fill, pack
-from rclupp_nb.kernels.summation import slots_needed, tree_sum
+from rclupp_nb.kernels.panel import fill
+from rclupp_nb.kernels.stages import ReadRows, packed, passed_on
+from rclupp_nb.kernels.sweep import Panel, Stage, stage, sweep
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import helper, inline, kernel
 
@@ -76,53 +76,60 @@ def _draw(
             set_entry(panel, i, j, convert(arithmetic, scale * _normal(stream, offset + i)))
 
 
-@kernel
-def _sketch_rows(
-    arithmetic: KernelArithmetic, x: Array, offset: int, key: int, sketch: Array, scratch: Array
-) -> None:
-    size, n = sketch.shape
-    drawn = scratch[:, n:]
-    fill(sketch, 0)
-    for top in range(0, len(x), panel_rows(x)):
-        rows = min(panel_rows(x), len(x) - top)
-        pack(arithmetic, x[top : top + rows], scratch)
-        fill(drawn[rows : rows + strip_rows(x)], arithmetic.padding)
-        for first in range(0, size, drawn.shape[1]):
-            block = sketch[first : first + drawn.shape[1]]
-            _draw(arithmetic, drawn[:rows, : len(block)], offset + top, first, size, key)
-            add_inner_products(arithmetic, block, drawn, scratch, rows)
+@stage
+def _read_rounded(arithmetic: KernelArithmetic, panel: Panel, x: Array) -> Panel:
+    entries = panel.scratch[:, : x.shape[1]]
+    for j in range(x.shape[1]):
+        for i in range(panel.rows):
+            set_entry(entries, i, j, convert(arithmetic, entry(x, panel.top + i, j)))
+    fill(entries[panel.rows :], arithmetic.padding)
+    return passed_on(panel, entries, 0)
 
 
-@task
-def _sketch_chunk(
-    arithmetic: KernelArithmetic,
-    chunk: int,
-    worker: int,
-    first: int,
-    sums: Array,
-    height: int,
-    x: Array,
-    offset: int,
-    key: int,
-    scratch: Array,
-) -> None:
-    top = chunk * height
-    rows, sketch = x[top : top + height], sums[chunk - first]
-    _sketch_rows(arithmetic, rows, offset + top, key, sketch, scratch[worker])
+class _ReadRounded(ReadRows):
+    """Read a matrix of another precision."""
+
+    def bind(self, record: Array, arithmetic: KernelArithmetic, m: int, n: int) -> None:
+        _read_rounded(record, arithmetic, self.x)
+
+
+@stage
+def _sketch(arithmetic: KernelArithmetic, panel: Panel, size: int, key: int) -> Panel:
+    entries, rows = packed(arithmetic, panel).entries, panel.rows
+    drawn = panel.spare[:, : sizes.REFLECTED_COLUMNS]
+    fill(drawn[rows : rows + strip_rows(drawn)], arithmetic.padding)
+    for first in range(0, size, drawn.shape[1]):
+        count = min(drawn.shape[1], size - first)
+        _draw(arithmetic, drawn[:rows, :count], panel.offset + panel.top, first, size, key)
+        add_inner_products(arithmetic, panel.sums[:, first : first + count], entries, drawn, rows)
+    return passed_on(panel, entries, size)
+
+
+class _Sketch(Stage):
+    """Add up (S X)ᴴ."""
+
+    def __init__(self, size: int, key: int) -> None:
+        self.size, self.key = size, key
+
+    def bind(self, record: Array, arithmetic: KernelArithmetic, m: int, n: int) -> None:
+        _sketch(record, arithmetic, self.size, self.key)
+
+    def flops(self, n: int) -> float:
+        return self.size * (2 * n + _DRAW_FLOPS)
+
+    def sum_columns(self, n: int) -> int:
+        return self.size
 
 
 def gaussian_sketch(
     arithmetic: KernelArithmetic, x: Array, size: int, key: int, offset: int
 ) -> Array:
-    """Return ``S[:, offset:offset + m] @ x``, where S has normal entries of variance 1/size."""
-    m, n = x.shape
-    height = sizes.chunk_rows(m, x.itemsize)
-    flops = m * size * (2 * n + _DRAW_FLOPS)
-    plan = Plan(arithmetic, sizes.ceil_div(m, height), flops, size * n * x.itemsize)
-    slots = column_major(x.dtype, slots_needed(plan), size, n)
-    columns = n + sizes.REFLECTED_COLUMNS
-    scratch = column_major(x.dtype, plan.workers, sizes.panel_rows(x.itemsize), columns)
-    return tree_sum(plan, _sketch_chunk, slots, height, x, offset, key, scratch)
+    """Return ``S[:, offset:offset + m] @ x``, where S has normal entries of variance 1/size.
+
+    If `x` has another precision than the arithmetic, it is rounded to nearest on the way.
+    """
+    source = ReadRows(x) if x.dtype == arithmetic.dtype else _ReadRounded(x)
+    return adjoint(sweep(arithmetic, source, _Sketch(size, key), offset=offset))
 
 
 def gaussian_columns(size: int, key: int, offset: int, count: int) -> Array:

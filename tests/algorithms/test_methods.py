@@ -169,7 +169,7 @@ def test_wide_input_is_refused_and_no_columns_are_fine(method):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"sketch": "srht"}, "'srht'.*'gaussian'"),
+        ({"sketch": "fourier"}, "'fourier'.*'gaussian'"),
         ({"sketch": None}, "None"),
         ({"sketch_size": 2}, "at least the 3.*2"),
         ({"sketch_size": 8.0}, "8.0"),

@@ -163,3 +163,52 @@ def test_blocks_take_an_arithmetic(name, dtype):
         np.testing.assert_array_equal(block(*operands, arithmetic=name), block(*operands))
         half = block(*operands, arithmetic="fp16")
         assert np.array_equal(half, half.astype(np.float16))
+
+
+ALL_DTYPES = [*DTYPES, np.complex128, np.complex64]
+
+
+def any_gaussian(m, n, dtype, seed=0):
+    x = gaussian(m, n, seed=seed)
+    return (x + 1j * gaussian(m, n, seed=seed + 9) if np.dtype(dtype).kind == "c" else x).astype(
+        dtype
+    )
+
+
+@pytest.mark.parametrize("dtype", ALL_DTYPES)
+@pytest.mark.parametrize(
+    ("p", "k", "q"), [(1, 1, 1), (700, 5, 3), (3, 9001, 2), (250, 130, 7), (2, 2, 2500), (5, 0, 2)]
+)
+def test_product(p, k, q, dtype):
+    a, b, c = (
+        any_gaussian(*shape, dtype, 1 + seed) for seed, shape in enumerate([(p, k), (k, q), (p, q)])
+    )
+    exact, sizes = a.astype(complex) @ b, abs(a) @ abs(b)
+    tolerance = (min(k, 40) + 2) * (unit_roundoff(dtype) + unit_roundoff(float))
+    for left, adjoint in [(a, False), (a.conj().T.copy(), True)]:
+        product = blocks.product(left, b, adjoint=adjoint)
+        difference = blocks.product(left, b, adjoint=adjoint, subtract_from=c)
+        assert product.dtype == difference.dtype == dtype
+        assert (abs(product - exact) <= tolerance * sizes).all()
+        assert (abs(difference - (c - exact)) <= tolerance * (sizes + abs(c))).all()
+        assert not np.shares_memory(difference, c)
+
+
+def test_product_checks_its_shapes_and_joins_its_types():
+    with pytest.raises(ValueError, match=r"\(4, 2\).*as many columns"):
+        blocks.product(np.ones((4, 2)), np.ones((4, 2)))
+    with pytest.raises(ValueError, match=r"subtract_from.*\(2, 2\), got \(1, 2\)"):
+        blocks.product(np.eye(2), np.eye(2), subtract_from=np.ones((1, 2)))
+    with pytest.raises(BreakdownError, match="overflow"):
+        blocks.product([[1e200]], [[1e200]])
+    assert blocks.product(np.float32([[2]]), [[1j]], subtract_from=[[1]]) == 1 - 2j
+
+
+@pytest.mark.parametrize("dtype", ALL_DTYPES)
+@pytest.mark.parametrize("shape", [(1, 1), (7, 1), (5, 5), (3, 40), (150, 37)])
+def test_givens(shape, dtype):
+    x = any_gaussian(*shape, dtype)
+    assert_qr(x, *blocks.givens_qr(x))
+    x[len(x) // 2 :, 0] = x[:, shape[1] // 2] = 0
+    for scale in (1, np.finfo(dtype).max / 100, np.finfo(dtype).smallest_normal * 1e9):
+        assert_qr(x * scale, *blocks.givens_qr(x * scale))
