@@ -1,12 +1,16 @@
 """Turning what users pass into what kernels take, or saying why that cannot be done."""
 
+import contextlib
 import functools
 import numbers
+import os
 import sys
 from collections.abc import Collection
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.peaks import column_peaks
@@ -14,7 +18,17 @@ from rclupp_nb.kernels.peaks import column_peaks
 Seed = Any  # whatever numpy.random.default_rng takes
 
 _FLOAT64, _FLOAT32 = np.dtype(np.float64), np.dtype(np.float32)
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 WORKING_DTYPES = frozenset(map(np.dtype, (np.float64, np.float32, np.complex128, np.complex64)))
+
+
+class Sparse(Protocol):
+    """A SciPy sparse matrix or array."""
+
+    def tocsr(self) -> Any: ...
+
+
+MatrixLike = ArrayLike | Sparse
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype[Any]:
@@ -37,6 +51,11 @@ def _is_instance(data: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
 
 
+def is_sparse(data: Any) -> bool:
+    """Return whether this is a SciPy sparse matrix or array, without importing SciPy."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data)
+
+
 def _unwrap(data: Any, name: str) -> Array:
     if getattr(data, "__dask_graph__", lambda: None)() is not None:
         raise TypeError(
@@ -45,7 +64,7 @@ def _unwrap(data: Any, name: str) -> Array:
         )
     if _is_instance(data, "numpy.ma", "MaskedArray") and np.ma.is_masked(data):
         raise ValueError(f"{name} has masked entries: drop their rows, or use {name}.filled(value)")
-    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data):
+    if is_sparse(data):
         data = data.toarray()
     elif _is_instance(data, "pandas", "DataFrame") or _is_instance(data, "pandas", "Series"):
         # Mixed or nullable columns would otherwise come out as objects.
@@ -96,6 +115,19 @@ def as_matrix(data: Any, name: str = "X") -> Array:
     return array
 
 
+def as_matrices(data: Any, name: str = "X", converts: bool = True) -> Any:
+    """Return a matrix or a stack of them as `as_array` does, but a sparse matrix as it is.
+
+    Unless it `converts`, an array keeps its type too.
+    """
+    is_array = type(data) in (np.ndarray, np.memmap)
+    if not is_array and is_sparse(data) and data.ndim == 2:
+        return data
+    array = np.asarray(data) if is_array and not converts else as_array(data, name)
+    require_matrix(array.shape[-2:], name)
+    return array
+
+
 def require_tall(shape: tuple[int, ...], name: str = "X") -> None:
     """Refuse a matrix with fewer rows than columns."""
     if shape[0] < shape[1]:
@@ -128,7 +160,7 @@ def require_choice(value: Any, choices: Collection[str], name: str) -> None:
 
 def require_flag(value: Any, name: str) -> None:
     """Refuse a value that is not plainly true or false."""
-    if not (isinstance(value, int | np.bool_) and value in (0, 1)):
+    if type(value) is not bool and not (isinstance(value, int | np.bool_) and value in (0, 1)):
         raise ValueError(f"{name} must be True or False, got {value!r}")
 
 
@@ -137,6 +169,17 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
+
+
+def memory_capacity() -> int:
+    """Return the bytes of memory of this machine or container, as far as the system tells."""
+    limits = [sys.maxsize]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(name).read_text()))
+    return min(limit for limit in limits if limit > 0)
 
 
 def as_generator(rng: Seed) -> np.random.Generator:

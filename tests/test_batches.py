@@ -42,12 +42,12 @@ def assert_close(ours, theirs, dtype=np.float64):
 def test_the_householder_tree_takes_any_batches(heights):
     x = gaussian(sum(heights), 5)[:, [0, 1, 2, 0, 4]] * [1, 0, 1, 1, 1]
     parts = np.split(x, np.cumsum(heights))
-    tall = InBatches(parts.__getitem__, heights, 5, x.dtype)
+    out = np.empty((len(x), min(x.shape)), order="F")
+    tall = InBatches(parts.__getitem__, heights, 5, x.dtype, out=out)
     q, r = tall.householder_qr()
-    out = np.empty(q.shape, order="F")
-    assert q.result(out) is out
+    assert q.result() is out
     assert_qr(x, out, r)
-    assert_same([q.result(), tall.householder_r()], [out, r])
+    assert_same([out.copy(), r], [q.result(), tall.householder_r()])
 
 
 def test_batches_share_one_sketch():

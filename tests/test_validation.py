@@ -88,7 +88,6 @@ def test_thin_and_empty_shapes_are_numpys(shape):
     ("x", "error", "message"),
     [
         (np.ones(3), ValueError, r"2-D.*\(3,\)"),
-        (np.ones((2, 3, 2)), ValueError, r"\(2, 3, 2\).*loop"),
         (np.ones((3, 2), object), TypeError, "object"),
         ([["1", "2"]], TypeError, "U1"),
         (pd.DataFrame({"city": ["a"]}), TypeError, "'city'"),
@@ -100,6 +99,12 @@ def test_thin_and_empty_shapes_are_numpys(shape):
 def test_bad_input_names_its_cause(function, x, error, message):
     with pytest.raises(error, match=message):
         function(x)
+
+
+def test_only_qr_and_svd_take_a_stack():
+    for function in FUNCTIONS[2:]:
+        with pytest.raises(ValueError, match=r"\(2, 3, 2\).*loop"):
+            function(np.ones((2, 3, 2)))
 
 
 @pytest.mark.skipif(np.dtype(np.longdouble).itemsize == 8, reason="long double is double here")
@@ -118,6 +123,7 @@ def test_the_first_bad_entry_is_named(shape, bad, word):
             function(x)
 
 
+@pytest.mark.filterwarnings("ignore::numpy.exceptions.RankWarning")
 def test_numpys_error_state_does_not_matter():
     x = gaussian(20_000, 4) * [1e300, 1, 1e-300, 0]
     with np.errstate(all="raise"):

@@ -1,6 +1,6 @@
 """From what users pass to the `Tall` that suits it: in memory if it can be, else in batches."""
 
-import sys
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from rclupp_nb.batches.tall import InBatches
 from rclupp_nb.batches.weights import as_weights, summary, survey, weighted
 from rclupp_nb.errors import RangeError
 from rclupp_nb.tall import InMemory, Tall
-from rclupp_nb.validation import as_array, require_matrix, working_dtype
+from rclupp_nb.validation import as_array, is_sparse, require_matrix, working_dtype
 
 # A batch takes this share of the dense matrix, within these bounds on its bytes.
 _BATCHES, _LEAST_BYTES, _MOST_BYTES = 64, 1 << 16, 1 << 22
@@ -61,11 +61,6 @@ def split(b: Array) -> Array:
     return np.ascontiguousarray(b).view(b.real.dtype)
 
 
-def is_sparse(data: Any) -> bool:
-    """Return whether this is a SciPy sparse matrix or array, without importing SciPy."""
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data)
-
-
 def require_right_hand_side(a_shape: tuple[int, ...], b_shape: tuple[int, ...]) -> None:
     """Refuse a b that does not fit A."""
     if len(b_shape) not in (1, 2) or b_shape[0] != a_shape[0]:
@@ -88,9 +83,13 @@ def _cuts(m: int, n: int, dtype: np.dtype[Any]) -> list[slice]:
     return [slice(top, min(top + height, m)) for top in range(0, m, height)]
 
 
+def _is_ready(array: Array, dtype: np.dtype[Any]) -> bool:
+    return array.dtype == dtype and array.flags.aligned
+
+
 def _dense(rows: Any, dtype: np.dtype[Any]) -> Array:
     array: Array = rows if type(rows) is np.ndarray else rows.toarray()
-    return array if array.dtype == dtype and array.flags.aligned else array.astype(dtype)
+    return array if _is_ready(array, dtype) else array.astype(dtype)
 
 
 def _in_batches(source: Any, cuts: Sequence[slice], dtype: np.dtype[Any]) -> InBatches:
@@ -111,14 +110,17 @@ def _with_weights(
     return tall
 
 
-def as_tall(data: Any, name: str = "X", keeps: bool = True) -> Tall:
-    """Return the user's matrix: `InMemory`, which `keeps` or not, or in batches if it is sparse."""
+def as_tall(data: Any, name: str = "X", keeps: bool = True, out: Array | None = None) -> Tall:
+    """Return the user's matrix, in batches if it is sparse. `keeps` and `out` are `InMemory`'s."""
     source = _unconverted(data, name)
     require_matrix(source.shape, name)
     dtype = working_dtype(source.dtype, name)
     if is_sparse(source) and len(cuts := _cuts(source.shape[0], source.shape[1], dtype)) > 1:
-        return _in_batches(source, cuts, dtype)
-    return InMemory(_dense(source, dtype), keeps=keeps)
+        return dataclasses.replace(_in_batches(source, cuts, dtype), out=out)
+    if out is None or out.shape != source.shape or is_sparse(source) or _is_ready(source, dtype):
+        return InMemory(_dense(source, dtype), keeps=keeps, out=out)
+    out[...] = source  # converted there, and not in a copy
+    return InMemory(out, out=out)
 
 
 def as_regression(A: Any, b: Any, weights: Any = None) -> Regression:

@@ -58,6 +58,7 @@ class InBatches(InParts):
     columns: int
     dtype: np.dtype[Any]
     read_b: Reader | None = None
+    out: Array | None = None  # where the `result` is formed
 
     def __post_init__(self) -> None:
         self._offsets = list(itertools.accumulate(self.heights, initial=0))
@@ -90,8 +91,8 @@ class InBatches(InParts):
         q = _HouseholderQ(self.read, self._batches, self.columns)
         return dataclasses.replace(self, read=q.read, columns=len(q.r), undropped=None), q.r
 
-    def result(self, out: Array | None = None) -> Array:
-        out = np.empty(self.shape, self.dtype) if out is None else out
+    def result(self) -> Array:
+        out = np.empty(self.shape, self.dtype) if self.out is None else self.out
         for k in self._batches:
             out[self._offsets[k] : self._offsets[k + 1]] = self._open(k).result()
         return out

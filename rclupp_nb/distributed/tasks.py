@@ -68,9 +68,8 @@ def delayed_chunks(array: Any) -> list[Any]:
     """Return an array's chunks as delayed values, in row-major order."""
     if hasattr(array, "to_delayed"):
         return list(array.to_delayed().ravel())
-    planned = array.optimize()  # with query planning, arrays lack that method
-    graph = planned.__dask_graph__()
-    return [Delayed(key, graph) for key in flatten(planned.__dask_keys__())]
+    graph = array.__dask_graph__()  # with query planning, arrays lack that method
+    return [Delayed(key, graph) for key in flatten(array.__dask_keys__())]
 
 
 def reduce_in_tree(stage: str, combine: Callable[..., Any], parts: Sequence[Any]) -> Any:

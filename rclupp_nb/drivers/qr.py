@@ -1,31 +1,32 @@
 """`qr`, the replacement for `numpy.linalg.qr`."""
 
+import functools
 from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.algorithms.checked import QRResult
-from rclupp_nb.arithmetic.native import native
-from rclupp_nb.arrays import Array, ldexp
+from rclupp_nb.arrays import Array
+from rclupp_nb.batches import as_tall
+from rclupp_nb.drivers.complete import completed, over_zeros, q_columns, require_room
 from rclupp_nb.drivers.output import as_output
-from rclupp_nb.drivers.route import FASTER, Scaled, factor, log_householder
-from rclupp_nb.kernels.pivoting import pivoted_qr
+from rclupp_nb.drivers.pivots import pivoted
+from rclupp_nb.drivers.route import FASTER, factor, log_householder
+from rclupp_nb.drivers.stacks import qr_of_stack
 from rclupp_nb.kernels.small import factor_small
 from rclupp_nb.runtime.sizes import is_small_matrix
-from rclupp_nb.tall import InMemory, Tall
+from rclupp_nb.tall import Tall
 from rclupp_nb.validation import (
+    MatrixLike,
     Seed,
     as_generator,
-    as_matrix,
+    as_matrices,
     require_choice,
     require_flag,
-    require_matrix,
     working_dtype,
 )
 
-MODES = ("reduced", "r")
+MODES = ("reduced", "complete", "r")
 
 
 class PivotedQRResult(NamedTuple):
@@ -38,8 +39,8 @@ class PivotedQRResult(NamedTuple):
 
 @overload
 def qr(
-    X: ArrayLike,
-    mode: Literal["reduced"] = ...,
+    X: MatrixLike,
+    mode: Literal["reduced", "complete"] = ...,
     *,
     pivoting: Literal[False] = ...,
     rng: Seed = ...,
@@ -47,8 +48,8 @@ def qr(
 ) -> QRResult: ...
 @overload
 def qr(
-    X: ArrayLike,
-    mode: Literal["reduced"] = ...,
+    X: MatrixLike,
+    mode: Literal["reduced", "complete"] = ...,
     *,
     pivoting: Literal[True],
     rng: Seed = ...,
@@ -56,18 +57,23 @@ def qr(
 ) -> PivotedQRResult: ...
 @overload
 def qr(
-    X: ArrayLike, mode: Literal["r"], *, pivoting: Literal[False] = ..., rng: Seed = ...
+    X: MatrixLike, mode: Literal["r"], *, pivoting: Literal[False] = ..., rng: Seed = ...
 ) -> Array: ...
 @overload
 def qr(
-    X: ArrayLike, mode: Literal["r"], *, pivoting: Literal[True], rng: Seed = ...
+    X: MatrixLike, mode: Literal["r"], *, pivoting: Literal[True], rng: Seed = ...
 ) -> tuple[Array, Array]: ...
 @overload
 def qr(
-    X: ArrayLike, mode: str = ..., *, pivoting: bool = ..., rng: Seed = ..., out: Array | None = ...
+    X: MatrixLike,
+    mode: str = ...,
+    *,
+    pivoting: bool = ...,
+    rng: Seed = ...,
+    out: Array | None = ...,
 ) -> Any: ...
 def qr(
-    X: ArrayLike,
+    X: MatrixLike,
     mode: str = "reduced",
     *,
     pivoting: bool = False,
@@ -83,31 +89,34 @@ def qr(
 
     Parameters
     ----------
-    X : array_like, shape (m, n)
-        Finite. float32 and complex64 keep their type, float16 becomes float32, and all else is
-        factored in float64 or complex128.
-    mode : {"reduced", "r"}
-        "r" returns R alone, and never stores Q.
+    X : array_like, shape (..., m, n), or SciPy sparse matrix
+        A finite matrix, or a stack of them. float32 and complex64 keep their type, float16
+        becomes float32, and all else is factored in float64 or complex128.
+    mode : {"reduced", "complete", "r"}
+        "complete" makes Q square; for its orthogonality, read m for n. "r" returns R alone, and
+        never stores Q.
     pivoting : bool
         Reorder the columns so that R's diagonal does not increase, which reveals the rank.
     rng : optional
         Seeds the sketch. One seed gives the same bits on any number of threads.
-    out : ndarray, shape (m, k), optional
+    out : ndarray, shape (..., m, k), optional
         Receives Q, and is returned as Q. It has Q's type and any layout, and does not overlap X.
 
     Returns
     -------
-    Q : ndarray, shape (m, k)
-        k = min(m, n). Absent for ``mode="r"``.
-    R : ndarray, shape (k, n)
+    Q : ndarray, shape (..., m, k)
+        k = min(m, n), or m for ``mode="complete"``. Absent for ``mode="r"``.
+    R : ndarray, shape (..., k, n)
         Upper triangular, with a real, non-negative diagonal.
-    p : ndarray, shape (n,)
+    p : ndarray, shape (..., n)
         Only with `pivoting`: ``X[:, p] = Q @ R``.
 
     Raises
     ------
     RangeError
         If a column's norm is beyond the largest floating-point number.
+    MemoryError
+        At once, if memory cannot hold a complete Q.
 
     Examples
     --------
@@ -118,16 +127,25 @@ def qr(
     >>> qr([[1, 3], [1, 4]], pivoting=True).p
     array([1, 0])
     """
-    if out is not None:
-        result = qr_of(_forming_q_in(out, X, mode, pivoting, rng), mode, pivoting, rng)
-        return result._replace(Q=out)
-    x = as_matrix(X)
-    is_plain = pivoting is False and type(rng) is int and rng >= 0 and type(mode) is str
-    is_small = is_plain and mode in MODES and x.size and is_small_matrix(*x.shape)
+    x, rng = as_matrices(X, converts=out is None), _checked_seed(mode, pivoting, rng)
+    m, n = x.shape[-2:]
+    is_plain = out is None and not pivoting and mode != "complete" and type(x) is np.ndarray
+    is_small = is_plain and x.ndim == 2 and x.size and is_small_matrix(m, n)
     if is_small and (factors := factor_small(x, mode != "r")):
         log_householder(x.shape, FASTER)
         return factors[1] if mode == "r" else QRResult(*factors)
-    return qr_of(InMemory(x, keeps=mode != "r"), mode, pivoting, rng)
+
+    room = _room_for_q(out, x, mode)
+    if x.ndim == 2 and mode != "complete":
+        q, r, order = _factors(as_tall(x, keeps=mode != "r", out=room), mode, pivoting, rng)
+    else:
+        alone = functools.partial(_of_matrix, mode, pivoting, rng)
+        if x.ndim == 2:
+            q, r, order = alone(x, room)
+        else:
+            q, r, order = qr_of_stack(as_matrices(x), mode, pivoting, alone, True, room)
+        r = over_zeros(r, m) if mode == "complete" else r
+    return _as_asked(q if out is None else out, r, order, mode, pivoting)
 
 
 def _checked_seed(mode: str, pivoting: bool, rng: Seed) -> Seed:
@@ -138,47 +156,49 @@ def _checked_seed(mode: str, pivoting: bool, rng: Seed) -> Seed:
     return rng if type(rng) is int and rng >= 0 else as_generator(rng)
 
 
-def _forming_q_in(out: Array, data: ArrayLike, mode: str, pivoting: bool, rng: Seed) -> Tall:
-    _checked_seed(mode, pivoting, rng)
+def _room_for_q(out: Array | None, x: Any, mode: str) -> Array | None:
+    """Return `out`, checked, or make sure that memory can hold Q."""
+    if out is None:
+        if mode == "complete":
+            require_room(x, 'mode="reduced"')
+        return None
     if mode == "r":
         raise ValueError("out receives Q, which mode='r' does not form: omit one of them")
-    x = np.asarray(data) if type(data) in (np.ndarray, np.memmap) else as_matrix(data)
-    require_matrix(x.shape, "X")
-    dtype = working_dtype(x.dtype, "X")
-    q = as_output(out, (len(x), min(x.shape)), dtype, X=x)
-    if x.shape == q.shape and not (x.dtype == dtype and x.flags.aligned):
-        q[...] = x  # converted there, and not in a copy
-        return InMemory(q, out=q)
-    return InMemory(as_matrix(x), out=q)
+    shape = (*x.shape[:-1], q_columns(mode, *x.shape[-2:]))
+    entries = x if isinstance(x, np.ndarray) else getattr(x, "data", None)
+    return as_output(out, shape, working_dtype(x.dtype, "X"), X=entries)
 
 
 def qr_of(x: Tall, mode: str, pivoting: bool, rng: Seed) -> Any:
-    """Do the work of `qr` on any tall matrix."""
+    """Do the work of `qr`, in the mode "reduced" or "r", on any tall matrix."""
     rng = _checked_seed(mode, pivoting, rng)
-    n = x.shape[1]
+    return _as_asked(*_factors(x, mode, pivoting, rng), mode, pivoting)
+
+
+def _of_matrix(
+    mode: str, pivoting: bool, rng: Seed, x: Any, out: Array | None = None
+) -> tuple[Any, Array, Any]:
+    """Return what `_factors` does, but with a complete Q, in `out`, if that is the mode."""
+    q, r, order = _factors(as_tall(x, keeps=mode != "r"), mode, pivoting, rng)
+    return completed(q, out) if mode == "complete" else q, r, order
+
+
+def _factors(x: Tall, mode: str, pivoting: bool, rng: Seed) -> tuple[Any, Array, Any]:
+    """Return the reduced Q, R and the order of the columns, or None for any that is not wanted."""
+    n, order = x.shape[1], None
     if 0 in x.shape:
-        q, r, order = x.empty(), np.empty((0, n), x.dtype), np.arange(n)
-    else:
-        scaled = factor(x, rng, wants_q=mode != "r")
-        if pivoting:
-            scaled, order = _pivoted(scaled)
-        r = scaled.unscaled_r()
-        if pivoting:
-            # Columns that tie for a pivot can come out a rounding error in the wrong order.
-            np.fill_diagonal(r, np.minimum.accumulate(r.diagonal().real))
-        q = None if mode == "r" or scaled.q is None else scaled.q.result()
+        return x.empty(), np.empty((0, n), x.dtype), np.arange(n)
+    scaled = factor(x, rng, wants_q=mode != "r")
+    if pivoting:
+        scaled, order = pivoted(scaled)
+    r = scaled.unscaled_r()
+    if pivoting:
+        # Columns that tie for a pivot can come out a rounding error in the wrong order.
+        np.fill_diagonal(r, np.minimum.accumulate(r.diagonal().real))
+    return None if mode == "r" or scaled.q is None else scaled.q.result(), r, order
+
+
+def _as_asked(q: Any, r: Array, order: Array, mode: str, pivoting: bool) -> Any:
     if mode == "r":
         return (r, order) if pivoting else r
     return PivotedQRResult(q, r, order) if pivoting else QRResult(q, r)
-
-
-def _pivoted(scaled: Scaled) -> tuple[Scaled, Array]:
-    """Pivot the small R, whose columns have the lengths and angles of those of X."""
-    exponents = np.frexp(column_norms(scaled.r))[1]
-    with np.errstate(under="ignore"):
-        unit = ldexp(scaled.r, -exponents)
-    if scaled.exponents is not None:
-        exponents += scaled.exponents
-    rotation, r, order = pivoted_qr(native(unit.dtype), unit, exponents)
-    q = None if scaled.q is None else scaled.q.times(rotation)
-    return scaled._replace(q=q, r=r, exponents=exponents[order]), order

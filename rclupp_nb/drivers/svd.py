@@ -1,43 +1,78 @@
-"""The thin SVD, through QR and the SVD of the small R."""
+"""The SVD, through QR and the SVD of the small R."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, Literal, NamedTuple, TypeVar, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arrays import Array
-from rclupp_nb.drivers.route import factor, require_representable
+from rclupp_nb.batches import as_tall
+from rclupp_nb.drivers.complete import completed, require_room
+from rclupp_nb.drivers.lapack_form import factor_like_lapack
+from rclupp_nb.drivers.route import Scaled, factor, require_representable
+from rclupp_nb.drivers.stacks import factor_together, over_stack
+from rclupp_nb.kernels.stacks import multiply_stack
+from rclupp_nb.runtime import threads
 from rclupp_nb.tall import InMemory, Tall
-from rclupp_nb.validation import as_matrix, finite_peaks, require_flag
+from rclupp_nb.validation import MatrixLike, as_matrices, finite_peaks, is_sparse, require_flag
+
+Left = TypeVar("Left")
+Triple = tuple[Any, Array, Any]  # U, S and Vh, or S between two Nones
+
+# Taken now, since a program may later assign our own `svd` to that name.
+_LAPACK_SVD: Any = np.linalg.svd
+# A stack of triangles with fewer entries is done before threads would have started.
+_THREADED_ENTRIES = 8192
 
 
-class SVDResult(NamedTuple):
+class SVDResult(NamedTuple, Generic[Left]):
     """The factors of ``X = (U * S) @ Vh``, as NumPy returns them."""
 
-    U: Any
+    U: Left
     S: Array
     Vh: Array
 
 
-def svd(X: ArrayLike, full_matrices: bool = False, compute_uv: bool = True) -> Any:
-    """Return the thin singular value decomposition of a real matrix.
+@overload
+def svd(
+    X: MatrixLike, full_matrices: bool = ..., compute_uv: Literal[True] = ...
+) -> SVDResult[Array]: ...
+@overload
+def svd(X: MatrixLike, full_matrices: bool = ..., *, compute_uv: Literal[False]) -> Array: ...
+@overload
+def svd(X: MatrixLike, full_matrices: bool, compute_uv: Literal[False]) -> Array: ...
+@overload
+def svd(
+    X: MatrixLike, full_matrices: bool = ..., compute_uv: bool = ...
+) -> SVDResult[Array] | Array: ...
+def svd(X: MatrixLike, full_matrices: bool = False, compute_uv: bool = True) -> Any:
+    """Return the singular value decomposition, which by default is the thin one.
 
     Parameters
     ----------
-    X : array_like, shape (m, n)
-        Real and finite.
+    X : array_like, shape (..., m, n), or SciPy sparse matrix
+        A matrix or a stack of them, real or complex, and finite.
     full_matrices : bool
-        Must be False; it is there so that calls written for NumPy work.
+        Make U and Vh square, as NumPy does by default. Only then does Vh of a wide X hold its
+        null space.
     compute_uv : bool
         False returns the singular values alone, and stores nothing of the size of X.
 
     Returns
     -------
-    U : ndarray, shape (m, k)
+    U : ndarray, shape (..., m, k), or (..., m, m) with `full_matrices`
         k = min(m, n).
-    S : ndarray, shape (k,)
+    S : ndarray, shape (..., k)
         The singular values, largest first.
-    Vh : ndarray, shape (k, n)
+    Vh : ndarray, shape (..., k, n), or (..., n, n) with `full_matrices`
+
+    Raises
+    ------
+    MemoryError
+        At once, if memory cannot hold a square U or Vh.
 
     Examples
     --------
@@ -45,28 +80,118 @@ def svd(X: ArrayLike, full_matrices: bool = False, compute_uv: bool = True) -> A
     >>> s
     array([4., 3.])
     """
-    x = as_matrix(X)
+    x = as_matrices(X)
+    require_flag(full_matrices, "full_matrices")
     require_flag(compute_uv, "compute_uv")
-    if full_matrices and compute_uv:
-        raise ValueError(
-            f"only the thin SVD is offered, got full_matrices={full_matrices!r}: pass False"
-        )
-    if x.shape[0] >= x.shape[1]:
-        return svd_of(InMemory(x, keeps=compute_uv), compute_uv)
-    finite_peaks(x)  # reports a position in X, not in its transpose
-    flipped = svd_of(InMemory(x.T, keeps=compute_uv), compute_uv)
-    return SVDResult(flipped.Vh.T, flipped.S, flipped.U.T) if compute_uv else flipped
+    return svd_of_array(x, full_matrices, compute_uv)
 
 
 def svd_of(x: Tall, compute_uv: bool) -> Any:
-    """Do the work of `svd` on any tall matrix."""
+    """Do the work of the thin `svd` on any tall matrix."""
     if 0 in x.shape:
-        s = np.empty(0, x.dtype)
+        s = np.empty(0, np.finfo(x.dtype).dtype)
         return SVDResult(x.empty(), s, np.empty((0, x.shape[1]), x.dtype)) if compute_uv else s
-    scaled = factor(x, rng=0, wants_q=compute_uv)
-    r = scaled.unscaled_r()
-    with np.errstate(over="ignore"):
-        if not compute_uv or scaled.q is None:
-            return require_representable(np.linalg.svd(r, compute_uv=False), "S")
-        u, s, vh = np.linalg.svd(r, full_matrices=False)
-    return SVDResult(scaled.q.times(u).result(), require_representable(s, "S"), vh)
+    triple = _from_factors(factor(x, rng=0, wants_q=compute_uv), small_svd, compute_uv, False)
+    return SVDResult(*triple) if compute_uv else triple[1]
+
+
+def svd_of_array(x: Any, full: bool, compute_uv: bool, like_lapack: bool = False) -> Any:
+    """Do the work of `svd` on what `as_matrices` returns, with LAPACK's signs if asked."""
+    is_wide, full = x.shape[-2] < x.shape[-1], full and compute_uv
+    tall = (x.T if x.ndim == 2 else x.mT) if is_wide else x
+    if full:
+        require_room(tall, "full_matrices=False")
+    # LAPACK takes the SVD of a wide matrix's lower triangle, and the signs depend on that.
+    small = _by_transpose if is_wide and like_lapack else small_svd
+    alone = functools.partial(_of_matrix, small, full, compute_uv, like_lapack, is_wide)
+    if x.ndim == 2:
+        u, s, vh = alone(tall)
+    else:
+        *outer, m, n = tall.shape
+        u = np.empty((*outer, m, m if full else n * compute_uv), x.dtype)
+        s = np.empty((*outer, n), np.finfo(x.dtype).dtype)
+        vh = np.empty((*outer, n * compute_uv, n), x.dtype)
+        together = functools.partial(_of_small_matrices, small, not like_lapack)
+        over_stack(tall, (u, s, vh), alone, together)
+    if not compute_uv:
+        return s
+    return SVDResult(vh.mT, s, u.mT) if is_wide else SVDResult(u, s, vh)
+
+
+def small_svd(r: Array, compute_uv: bool = True) -> Triple:
+    """Return LAPACK's thin SVD of a small finite matrix, or of a stack of them."""
+    is_long_stack = r.ndim > 2 and r.size >= _THREADED_ENTRIES
+    if not is_long_stack or (workers := min(threads.available(), len(r))) == 1:
+        return _lapack_svd(compute_uv, r)
+    try:
+        with ThreadPoolExecutor(workers) as pool:
+            shares = pool.map(
+                functools.partial(_lapack_svd, compute_uv), np.array_split(r, workers)
+            )
+    except RuntimeError:  # no more threads can be started, as when the interpreter shuts down
+        return _lapack_svd(compute_uv, r)
+    u, s, vh = zip(*shares, strict=True)
+    if not compute_uv:
+        return None, np.concatenate(s), None
+    return np.concatenate(u), np.concatenate(s), np.concatenate(vh)
+
+
+def _lapack_svd(compute_uv: bool, r: Array) -> Triple:
+    with np.errstate(over="ignore", under="ignore"):
+        result = _LAPACK_SVD(r, full_matrices=False, compute_uv=compute_uv)
+    return result if compute_uv else (None, result, None)
+
+
+def _by_transpose(r: Array, compute_uv: bool = True) -> Triple:
+    u, s, vh = small_svd(r.mT, compute_uv)
+    return (vh.mT, s, u.mT) if compute_uv else (u, s, vh)
+
+
+def _of_matrix(
+    small: Callable[..., Triple],
+    full: bool,
+    compute_uv: bool,
+    like_lapack: bool,
+    is_transposed: bool,
+    x: Any,
+) -> Triple:
+    """Return the SVD of one matrix with m ≥ n."""
+    name = "X.T" if is_transposed else "X"
+    if is_transposed and not is_sparse(x):
+        finite_peaks(x.T)  # reports a position in X, not in its transpose
+    tall, (m, n) = as_tall(x, keeps=compute_uv), x.shape
+    if n == 0:
+        u, s, vh = svd_of(tall, True)
+        return completed(u) if full else u, s, vh
+    if like_lapack and compute_uv:
+        scaled = factor_like_lapack(x, m if full else n)[0]
+    else:
+        scaled = factor(tall, rng=0, wants_q=compute_uv, name=name)
+    return _from_factors(scaled, small, compute_uv, full)
+
+
+def _from_factors(
+    scaled: Scaled, small: Callable[..., Triple], compute_uv: bool, full: bool
+) -> Triple:
+    u, s, vh = small(scaled.unscaled_r(), compute_uv)
+    require_representable(s, "S")
+    if not compute_uv or scaled.q is None:
+        return None, s, None
+    if not full:
+        return scaled.q.times(u).result(), s, vh
+    square = completed(scaled.q.result())
+    square[:, : len(s)] = InMemory(square[:, : len(s)]).times(u).result()
+    return square, s, vh
+
+
+def _of_small_matrices(
+    small: Callable[..., Triple], positive: bool, x: Array, u: Array, s: Array, vh: Array
+) -> Array:
+    count, _, n = x.shape
+    r = np.zeros((count, n, n), x.dtype)
+    undone = factor_together(x, u, r, positive)
+    rotations, s[...], right = small(r, u.size > 0)
+    if u.size:
+        vh[...] = right
+        multiply_stack(native(x.dtype), u[:, :, :n], rotations)
+    return undone

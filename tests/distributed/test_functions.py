@@ -100,7 +100,7 @@ def test_the_fast_path_reads_x_twice_and_moves_only_small_blocks():
     with Callback(posttask=note):
         q, _ = distributed.qr(x.map_blocks(read, meta=x._meta))
     assert sum(reads) == 2 * len(x)
-    assert set(travelling) == {("rclupp_sketch_tree", 96 * 8), ("rclupp_gram_tree", 8 * 8)}
+    assert set(travelling) == {("rclupp_sketch_tree", 96 * 8), ("rclupp_gram_tree", 8 * 10)}
     q.compute()
     assert sum(reads) == 3 * len(x)
 

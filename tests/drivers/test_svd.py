@@ -22,10 +22,12 @@ def test_svd_matches_lapack(x):
     assert errors_in_units(vh.T, vh.T, np.eye(k))[0] <= tolerance
 
 
-def test_only_the_thin_svd_is_offered():
-    assert svd(np.ones((3, 2)), full_matrices=False).U.shape == (3, 2)
-    with pytest.raises(ValueError, match="full_matrices=True"):
-        svd(np.ones((3, 2)), full_matrices=True)
+def test_the_svd_is_thin_unless_asked():
+    x = np.array([[1.0, 2, 3], [4, 5, 6]])
+    assert svd(x).Vh.shape == (2, 3)
+    assert abs(x @ svd(x, full_matrices=True).Vh[-1]).max() < 100 * unit_roundoff(float)
+    with pytest.raises(ValueError, match="full_matrices must be"):
+        svd(x, "no")
 
 
 def test_a_singular_value_beyond_the_range_is_reported():

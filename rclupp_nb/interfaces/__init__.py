@@ -1,0 +1,5 @@
+"""`qr`, `lstsq` and `svd` under the conventions of NumPy and of SciPy, on our own kernels."""
+
+from rclupp_nb.interfaces import numpy_linalg, scipy_linalg
+
+__all__ = ["numpy_linalg", "scipy_linalg"]
