@@ -17,6 +17,7 @@ from rclupp_nb.analysis.observation import count_operations, record_operations
 from rclupp_nb.analysis.tracing import Trace, trace
 from rclupp_nb.arithmetic.formats import Format
 from rclupp_nb.drivers.basis import orthonormalize
+from rclupp_nb.drivers.incremental import IncrementalQR
 from rclupp_nb.drivers.least_squares import lstsq
 from rclupp_nb.drivers.qr import qr
 from rclupp_nb.drivers.svd import svd
@@ -34,6 +35,7 @@ __all__ = [
     "Format",
     "GaussianSketch",
     "HadamardSketch",
+    "IncrementalQR",
     "RangeError",
     "Trace",
     "blocks",

@@ -61,11 +61,13 @@ def fold(
     return operation(a) if isinstance(a, InMemory) else a._reduce(stage, operation, combine)  # type: ignore[attr-defined]
 
 
-def reduce_rows(a: Array, b: Array, exponents: Array) -> Reduced:
-    """Reduce a block of rows by Householder QR, which takes them in the order given."""
+def reduce_rows(
+    a: Array, b: Array, exponents: Array, r_of: Callable[[InMemory], Array] = InMemory.householder_r
+) -> Reduced:
+    """Reduce a block of rows by a QR of ``[a b]``; Householder's takes them in the order given."""
     n, sides = a.shape[1], max(a.shape[1], _SIDES_AT_ONCE)
     triangles = [
-        InMemory(np.hstack([a, b[:, first : first + sides]])).householder_r()
+        r_of(InMemory(np.hstack([a, b[:, first : first + sides]]), keeps=False))
         for first in range(0, max(b.shape[1], 1), sides)
     ]
     qt_b = np.hstack([triangle[:n, n:] for triangle in triangles])

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import scipy.linalg
 
-from rclupp_nb import lstsq, qr, rclupp, rcluppr
+from rclupp_nb import IncrementalQR, lstsq, qr, rclupp, rcluppr
 from tests.support import DTYPES, assert_qr, public_data
 
 FULL_RANK = ["illc1033", "well1850", "ash219", "ash608", "lp_share1b_transposed"]
@@ -86,3 +87,24 @@ def test_rank_and_minimum_norm_solution(name):
     assert np.linalg.norm(x - expected) <= 1000 * 2.0**-53 * s[0] / s[rank - 1] * np.linalg.norm(x)
     diagonal = qr(a, "r", pivoting=True)[0].diagonal()
     assert (diagonal > 1e-12 * diagonal[0]).sum() == rank
+
+
+@pytest.mark.parametrize("height", [1, 7])
+@pytest.mark.parametrize("name", CEILINGS)
+def test_nist_in_batches_is_as_accurate_as_lapack(name, height):
+    a, y, certified = nist(name)
+    text = public_data("nist", f"{name}.dat").read_text()
+    deviations = np.array(re.findall(r"^\s*B\d+\s+\S+\s+([-.\dE+]+)\s*$", text, re.M), float)
+    fit = IncrementalQR()
+    for top in range(0, len(a), height):
+        fit.merge(IncrementalQR().update(a[top : top + height], y[top : top + height]))
+    x, _, rank, _ = fit.lstsq()
+    assert rank == len(certified)
+
+    q, r = np.linalg.qr(a)
+    lapacks = scipy.linalg.solve_triangular(r, q.T @ y)
+    limit = 30 * max(abs(lapacks / certified - 1).max(), 10 ** -CEILINGS[name])
+    assert abs(x / certified - 1).max() <= limit
+    # Wampler's first two fits are exact, so their standard errors are 0.
+    scale = deviations if deviations.all() else certified
+    assert abs((fit.standard_errors() - deviations) / scale).max() <= limit
