@@ -11,6 +11,7 @@ from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array, ldexp
 from rclupp_nb.batches.inputs import Solution, as_regression, is_sparse, require_right_hand_side
 from rclupp_nb.batches.weights import as_weights
+from rclupp_nb.drivers.batch_reduction import blocks_of, ridge_block
 from rclupp_nb.drivers.heavy_rows import (
     are_uneven,
     count_rows,
@@ -22,7 +23,7 @@ from rclupp_nb.drivers.pseudoinverse import Pseudoinverse
 from rclupp_nb.drivers.rank import as_rcond, invert, pseudoinverse, singular_values
 from rclupp_nb.drivers.reduced import Reduced, stacked, times, triangular
 from rclupp_nb.drivers.route import Scaled, require_representable
-from rclupp_nb.drivers.towers import Block, Towers, as_grades, blocks_of, ridge_block, with_blocks
+from rclupp_nb.drivers.towers import Block, Towers, as_grades, with_blocks
 from rclupp_nb.tall import InMemory
 from rclupp_nb.validation import as_array, require_matrix, working_dtype
 
@@ -83,7 +84,7 @@ class _State(NamedTuple):
         weights = rows[:, -1].real
         batch = as_regression(rows[:, :n], rows[:, n:-1], None if (weights == 1).all() else weights)
         with np.errstate(all="ignore"):
-            towers = with_blocks(self.towers, blocks_of(batch))
+            towers = with_blocks(self.towers, blocks_of(batch, self.towers))
         return self._replace(towers=towers, room=np.empty_like(self.room), waiting=0)
 
 
@@ -107,7 +108,8 @@ class IncrementalQR:
     """The R factor, and the least-squares fit, of rows that are each seen only once.
 
     Memory is a few n×n blocks for each doubling of the rows, and accuracy does not decay with
-    the number of updates. An instance can be pickled, to be resumed or merged elsewhere.
+    the number of updates. An instance can be pickled, to be resumed or merged elsewhere. The work
+    is in double precision, and results have the common type of all the batches.
 
     Attributes
     ----------
@@ -188,7 +190,9 @@ class IncrementalQR:
         a = a.astype(double, copy=False) if dtype.kind == "c" else a
         batch = as_regression(a, sides.astype(double, copy=False), weights)
         with np.errstate(all="ignore"):
-            self._state = state._replace(towers=with_blocks(state.towers, blocks_of(batch)))
+            self._state = state._replace(
+                towers=with_blocks(state.towers, blocks_of(batch, state.towers))
+            )
         return self
 
     def merge(self, other: "IncrementalQR") -> Self:
@@ -276,7 +280,7 @@ class IncrementalQR:
             problem, s, inverse, *scales = self._fit(rcond, float(ridge))
             found = first_solution(problem, inverse), problem.misfit, inverse.rank, s
             x, *rest = in_users_units(*found, problem.rows, *scales)
-        return self._like_b(x), *rest  # type: ignore[return-value]
+        return self._like_b(x), *rest
 
     def standard_errors(self) -> Array:
         """Return the standard error of each coefficient of ``lstsq()``, in the same shape.

@@ -20,19 +20,25 @@ from rclupp_nb.drivers.rank import (
     common_exponent,
     invert,
     is_clearly_independent,
-    judge,
     pseudoinverse,
-    rounding_noise,
     singular_values,
     too_short,
 )
-from rclupp_nb.drivers.reduced import Reduced, small_svd
+from rclupp_nb.drivers.reduced import Reduced, gathered, small_svd
 from rclupp_nb.drivers.refinement import can_refine, refined, squared_residuals
-from rclupp_nb.drivers.route import equilibrate, factor, logger, require_representable
+from rclupp_nb.drivers.route import (
+    FASTER,
+    equilibrate,
+    factor,
+    log_householder,
+    require_representable,
+)
 from rclupp_nb.kernels.small_least_squares import SmallLeastSquares
 from rclupp_nb.tall import InMemory, Tall
 from rclupp_nb.validation import require_flag
 
+# Weighted or sparse rows with so few entries are held whole.
+_FEW_ENTRIES = 1 << 14
 _small_solver = functools.lru_cache(SmallLeastSquares)
 
 
@@ -90,6 +96,7 @@ def lstsq_of(a: Tall, b: Tall, rcond: Any, refine: bool, is_vector: bool) -> Sol
     require_flag(refine, "refine")
     rcond = as_rcond(rcond)
     (m, n), k = a.shape, b.shape[1]
+    a, b = gathered(a, b, _FEW_ENTRIES)
     if m and n and k and isinstance(a, InMemory) and isinstance(b, InMemory):
         solution = _solve_small(a, b, rcond, refine)
     else:
@@ -125,7 +132,7 @@ def _solve_small(a: InMemory, b: InMemory, rcond: float | None, refine: bool) ->
         return None
     if may_hide_heavy_rows(m, s, growth, refine) and has_heavy_rows(a):
         return None
-    logger.info("%dx%d: Householder QR, since it is faster at this shape", m, n)
+    log_householder((m, n), FASTER)
     squares = squares if m > n else squares[:0]
     if s.dtype == squares.dtype:
         return x, squares, n, s
@@ -142,17 +149,11 @@ def _solve(a: Tall, b: Tall, shifts: Array, rcond: float | None, refine: bool) -
     whole = invert(problem, s)
     growth = whole.growth if whole else np.inf
     if is_graded := may_hide_heavy_rows(m, s, growth, refine) and has_heavy_rows(a):
-        logger.info("%dx%d: Householder QR by the sizes of the rows, since some are heavy", m, n)
+        log_householder((m, n), "some rows are far heavier than the rest")
         problem, s, inverse = solve_by_grades(reduce_by_grades(a, exponents), rcond)
     else:
         measure = functools.partial(squared_residuals, scaled.x, b, problem.qt_b)
         inverse = pseudoinverse(problem, s, whole, rcond, measure)
-        noise = rounding_noise(n, float(np.finfo(s.dtype).eps))
-        if rcond is not None and inverse.growth * noise > 1:
-            # So low a cut-off would take the fast path's errors in dependent columns for data.
-            both = scaled.x.householder_r()
-            problem = problem._replace(r=both[:, :n], qt_b=both[:, n:])
-            s, inverse = judge(problem, rcond)
 
     x, misfit = first_solution(problem, inverse), problem.misfit
     if inverse.rank and x.size:

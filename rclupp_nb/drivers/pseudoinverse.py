@@ -8,7 +8,7 @@ import numpy as np
 from rclupp_nb.algorithms.accuracy import frobenius
 from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arrays import Array, adjoint, ldexp
-from rclupp_nb.drivers.reduced import inner, solve, solve_adjoint, times
+from rclupp_nb.drivers.reduced import adjoint_times, solve, solve_adjoint, times
 from rclupp_nb.kernels.pivoting import pivoted_qr
 from rclupp_nb.tall import InMemory
 
@@ -48,8 +48,8 @@ def of_basis(u: Array, preimage: Array, lengths: Array) -> Pseudoinverse:
     """Return the pseudoinverse of a truncated R for which ``R @ preimage = u``."""
     return Pseudoinverse(
         u.shape[1],
-        lambda c: inner(u, c),
-        lambda g: inner(preimage, g),
+        lambda c: adjoint_times(u, c),
+        lambda g: adjoint_times(preimage, g),
         lambda y: times(preimage, y),
         lengths,
         frobenius(preimage * lengths[:, None]),
@@ -59,7 +59,7 @@ def of_basis(u: Array, preimage: Array, lengths: Array) -> Pseudoinverse:
 def within(basis: Array, inverse: Pseudoinverse, lengths: Array) -> Pseudoinverse:
     """Return the pseudoinverse of A on the span of `basis`, given that of ``A @ basis``."""
     return inverse._replace(
-        from_at_b=lambda g: inverse.from_at_b(inner(basis, g)),
+        from_at_b=lambda g: inverse.from_at_b(adjoint_times(basis, g)),
         solution=lambda y: times(basis, inverse.solution(y)),
         lengths=lengths,
     ).measured(basis.dtype)

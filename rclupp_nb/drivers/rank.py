@@ -12,7 +12,7 @@ import numpy as np
 from rclupp_nb.algorithms.accuracy import column_norms, frobenius
 from rclupp_nb.arrays import Array, adjoint, ldexp
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse, of_basis, of_triangle, shortest_preimage
-from rclupp_nb.drivers.reduced import Reduced, inner, small_svd
+from rclupp_nb.drivers.reduced import Reduced, adjoint_times, small_svd
 from rclupp_nb.drivers.route import require_representable
 
 _EPS64 = float(np.finfo(np.float64).eps)
@@ -158,7 +158,7 @@ def _by_default(
     sure = min(_sure_rank(s, problem.rows, n), most)
     rank = sure
     if sure < most and problem.qt_b.size:
-        along = inner(u, problem.qt_b)
+        along = adjoint_times(u, problem.qt_b)
         if measure is None:
             misfit = np.hypot(problem.misfit, column_norms(along[most:]))
         else:

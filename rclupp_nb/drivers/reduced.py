@@ -7,6 +7,7 @@ import numpy as np
 
 from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array, adjoint
+from rclupp_nb.batches.tall import InBatches
 from rclupp_nb.drivers.svd import svd
 from rclupp_nb.tall import InMemory, Tall
 
@@ -34,7 +35,7 @@ def small_svd(r: Array, compute_uv: bool = True) -> Any:
     return svd(r, compute_uv=compute_uv)
 
 
-def inner(a: Array, b: Array) -> Array:
+def adjoint_times(a: Array, b: Array) -> Array:
     """Return aᴴb."""
     return InMemory(a).adjoint_times(b)
 
@@ -59,6 +60,18 @@ def fold(
 ) -> Part:
     """Return an operation's results on the blocks of rows of `a`, combined."""
     return operation(a) if isinstance(a, InMemory) else a._reduce(stage, operation, combine)  # type: ignore[attr-defined]
+
+
+def gathered(a: Tall, b: Tall, most_entries: int) -> tuple[Tall, Tall]:
+    """Return A and b as arrays if they come in batches and are small, which saves overhead.
+
+    If they are not finite they stay as they are, to name the fault by the user's row.
+    """
+    if type(a) is InBatches and a.shape[0] * (a.shape[1] + b.shape[1]) <= most_entries:
+        x, sides = a.result(), b.result()
+        if np.isfinite(x).all() and np.isfinite(sides).all():
+            return InMemory(x, keeps=False), InMemory(sides, keeps=False)
+    return a, b
 
 
 def reduce_rows(

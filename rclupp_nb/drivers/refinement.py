@@ -1,5 +1,6 @@
 """Iterative refinement of a least-squares solution, by the corrected seminormal equations."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -8,12 +9,12 @@ from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array
 from rclupp_nb.batches.parts import add
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse
-from rclupp_nb.drivers.reduced import fold
+from rclupp_nb.drivers.reduced import fold, times
 from rclupp_nb.kernels.refinement import DOUBT, PROGRESS_ROWS, SQUARES, advance
 from rclupp_nb.tall import InMemory, Tall
 
 _CANCELLED = 0.2  # the share of its digits that a squared residual may lose
-_SQUARES_AT_ONCE = 16
+_SQUARES_AT_ONCE, _FEW_ENTRIES = 16, 1 << 16
 _HOPELESS = 16  # κ times epsilon, with room for a bound on κ that is too high
 
 
@@ -44,6 +45,9 @@ def refined(a: Tall, inverse: Pseudoinverse, start: Array) -> tuple[Array, Array
 
 
 def _squares_of_block(block: InMemory) -> Array:
+    if block.x.size <= _FEW_ENTRIES:  # NumPy adds pairwise along a contiguous axis
+        with np.errstate(under="ignore"):
+            return np.square(np.abs(block.x.T, order="C")).sum(axis=1)
     groups = range(0, block.shape[1], _SQUARES_AT_ONCE)
     grams = [InMemory(block.x[:, j : j + _SQUARES_AT_ONCE], keeps=False).gram() for j in groups]
     return np.concatenate([gram.diagonal().real for gram in grams])
@@ -56,9 +60,15 @@ def remaining_squares(b: Tall, coordinates: Array) -> Array | None:
     return rest if (rest >= float(np.finfo(b.dtype).eps) ** _CANCELLED * total).all() else None
 
 
+def _residual_squares_of_block(x: Array, block: InMemory) -> Array:
+    residuals = times(block.x, x)
+    residuals -= block.b
+    return _squares_of_block(InMemory(residuals))
+
+
 def squares_at(a: Tall, x: Array) -> Array:
-    """Return ‖b - A x‖², at the cost of a pass over A."""
-    return a.normal_residual(_as_pairs(x))[-1, :, 0].real
+    """Return ‖b - A x‖² in working precision, at the cost of a pass over A."""
+    return fold(a, "residual", functools.partial(_residual_squares_of_block, x), add)
 
 
 def squared_residuals(a: Tall, b: Tall, qt_b: Array, inverse: Pseudoinverse) -> Array:

@@ -264,3 +264,17 @@ def test_batches_are_copied_and_may_be_sparse_or_frames():
     assert_close(fit.lstsq(), np.linalg.lstsq(a, b))
     with pytest.raises(ValueError, match="reindex"):
         fit.update(pd.DataFrame(a[:5], columns=list("xzy")), b[:5])
+
+
+@pytest.mark.parametrize("kappa", [1, 1e10])
+def test_a_batch_unlike_the_earlier_ones_is_still_factored_accurately(kappa):
+    like = gallery.svd(9000, 6, kappa)
+    dependent, extreme = like[:, [0, 1, 2, 0, 1, 2]], like * [1, 1e-200, 1, 1e100, 1, 0]
+    for unlike in like, gallery.svd(9000, 6, 1e14)[:, ::-1], dependent, extreme, 0 * like:
+        r, a = IncrementalQR().update(like).update(unlike).R, np.vstack([like, unlike])
+        lengths = np.linalg.norm(a, axis=0)
+        ours, exact = ((x / lengths).astype(np.longdouble) for x in (r, a))
+        assert abs(ours.T @ ours - exact.T @ exact).max() <= 160 * unit_roundoff(float)
+    like[4321, 2] = np.inf
+    with pytest.raises(ValueError, match=r"Inf at \(4321, 2\)"):
+        fitted(gaussian(9000, 6), height=9000).update(like)

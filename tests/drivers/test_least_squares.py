@@ -1,4 +1,3 @@
-import logging
 import tracemalloc
 
 import dask.array as da
@@ -10,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rclupp_nb import RangeError, distributed, gallery, lstsq
+from rclupp_nb.drivers import least_squares, refinement
 from rclupp_nb.tall import InMemory
 from tests.drivers.strategies import matrices
 from tests.support import DTYPES, assert_same, gaussian, one_thread, unit_roundoff
@@ -189,8 +189,10 @@ def test_a_real_matrix_is_not_copied_for_complex_sides():
     ("refine", "noise", "passes"), [(True, 1, 1), (False, 1, 0), (False, 1e-9, 1)]
 )
 def test_an_easy_problem_takes_few_passes(monkeypatch, refine, noise, passes):
-    calls, original = [], InMemory.normal_residual
-    monkeypatch.setattr(InMemory, "normal_residual", lambda *x: calls.append(1) or original(*x))
+    calls = []
+    for owner, name in (InMemory, "normal_residual"), (refinement, "squares_at"):
+        one_pass = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *x, f=one_pass: calls.append(f) or f(*x))
     a = gaussian(30_000, 12)
     b = a @ gaussian(12, 20, seed=1) + noise * gaussian(30_000, 20, seed=2)
     residuals = lstsq(a, b, refine=refine)[1]
@@ -200,12 +202,13 @@ def test_an_easy_problem_takes_few_passes(monkeypatch, refine, noise, passes):
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 7), (8, 7), (1025, 3), (5000, 20), (200, 60)])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_the_compiled_route_gives_the_answer_of_the_general_one(shape, dtype, caplog):
+def test_the_compiled_route_gives_the_answer_of_the_general_one(shape, dtype, monkeypatch):
     a, b = gaussian(*shape, dtype), gaussian(shape[0], 3, dtype, seed=1)
-    with caplog.at_level(logging.INFO, "rclupp_nb"):
+    with monkeypatch.context() as patch:
+        patch.delattr(least_squares, "_solve")
         small = lstsq(a, b)
-    assert "faster at this shape" in caplog.text
-    general = lstsq(a, b, weights=np.ones(len(a)))
+    monkeypatch.setattr(least_squares, "_solve_small", lambda *_: None)
+    general = lstsq(a, b)
     assert small[0] == pytest.approx(general[0], rel=2 * unit_roundoff(dtype), abs=0)
     assert small[1] == pytest.approx(general[1], rel=8 * unit_roundoff(dtype), abs=0)
 

@@ -1,0 +1,122 @@
+"""Reducing one batch of rows of an `IncrementalQR` to blocks."""
+
+import functools
+import math
+
+import numpy as np
+
+from rclupp_nb.algorithms.accuracy import column_norms, noise_and_bias, tolerance
+from rclupp_nb.algorithms.runs import Run
+from rclupp_nb.arrays import Array, ldexp
+from rclupp_nb.batches.inputs import Regression
+from rclupp_nb.drivers.heavy_rows import (
+    HARMLESS_CONDITION,
+    has_heavy_rows,
+    reduce_by_grades,
+)
+from rclupp_nb.drivers.preconditioning import Start, noise_level
+from rclupp_nb.drivers.reduced import (
+    Reduced,
+    fold,
+    gathered,
+    reduce_rows,
+    solve,
+    solve_adjoint,
+    stacked,
+    triangular,
+)
+from rclupp_nb.drivers.refinement import remaining_squares, squares_at
+from rclupp_nb.drivers.route import Scaled, _checked_passes, _is_moderate, equilibrate, factor
+from rclupp_nb.drivers.towers import Block, Towers, as_block, graded
+from rclupp_nb.errors import BreakdownError
+from rclupp_nb.kernels.norms import estimate_inverse_trace
+from rclupp_nb.kernels.peaks import column_peaks
+from rclupp_nb.tall import InMemory, Tall
+
+# A batch with fewer entries, or fewer rows for each column, has little to gain from the fast path.
+_FEW_ENTRIES, _FEW_ROWS_EACH = 1 << 15, 4
+# A weighted or sparse batch with no more entries is held whole.
+_HELD_ENTRIES = 1 << 20
+# An R that is nearer than this to singular, in units of the noise, is no guide to the next batch.
+_CLEAR_OF_NOISE = 0.1
+
+
+def _fast_r(x: InMemory) -> Array:
+    return factor(x, rng=0, wants_q=False).unscaled_r()
+
+
+def _reduce_with_b(exponents: Array, block: InMemory) -> Reduced:
+    assert block.b is not None
+    return reduce_rows(block.x, block.b, exponents, _fast_r)
+
+
+def _with_misfit(scaled: Scaled, b: Tall, exponents: Array) -> Reduced:
+    """Complete the factors of a batch by the norms of its residuals, as cheaply as is accurate."""
+    squares = remaining_squares(b, scaled.qt_b) if b.shape[1] else np.empty(0)
+    if squares is None:
+        x = solve(scaled.r, scaled.qt_b)
+        terms = column_norms(x * column_norms(scaled.r)[:, None])
+        if not (terms <= HARMLESS_CONDITION * column_norms(scaled.qt_b)).all():
+            # The batch's own solution is large and inexact, so b is factored as a part of A.
+            operation = functools.partial(_reduce_with_b, exponents)
+            return fold(scaled.x, "reduce", operation, lambda *parts: triangular(stacked(parts)))
+        squares = squares_at(scaled.x, x)
+    return Reduced(scaled.r, scaled.qt_b, np.sqrt(squares), b.shape[0], exponents)
+
+
+def _is_ill_conditioned(r: Array, exponents: Array) -> bool:
+    sizes = np.abs(ldexp(r, exponents - exponents.max()))
+    return bool(sizes.max() > HARMLESS_CONDITION * sizes.diagonal().min())
+
+
+def _factor_like(a: Tall, towers: Towers) -> Scaled | None:
+    """Factor a batch with no sketch, if it is enough like the earlier rows to pass the check."""
+    problems = (block.problem for tower in towers.values() for block in tower)
+    earlier, n = max(problems, key=lambda problem: problem.rows, default=None), a.shape[1]
+    if earlier is None or earlier.rows < _FEW_ROWS_EACH * n or earlier.r.dtype != a.dtype:
+        return None
+    r = np.asfortranarray(ldexp(earlier.r, earlier.exponents))
+    trace = estimate_inverse_trace(r) if r.diagonal().all() else math.inf
+    if not math.sqrt(trace) * noise_level(n, a.dtype) < _CLEAR_OF_NOISE:
+        return None
+    is_easy = noise_and_bias(trace, 2 * trace / math.sqrt(n)) < tolerance(n)
+    start = Start(None, a, None) if is_easy else Start(None, a.solve(r), r)  # type: ignore[arg-type]
+    try:
+        factors = _checked_passes(Run(a.dtype), start)
+    except BreakdownError:
+        return None
+    if factors is None or not _is_moderate(column_peaks(factors.r)):
+        return None
+    last, crossed = factors.passes[-1], factors.passes[-1].q.cross()
+    return Scaled(
+        a, None, None, factors.r, solve_adjoint(last.z, crossed) if crossed.size else crossed
+    )
+
+
+def blocks_of(batch: Regression, towers: Towers) -> list[tuple[int, Block]]:
+    """Check a batch of rows in double precision, and return its graded blocks for these towers."""
+    (m, n), k = batch.a.shape, batch.b.shape[1]
+    if m == 0:
+        return []
+    a, b = gathered(batch.a, batch.b, _HELD_ENTRIES)
+    b, shifts = equilibrate(b, "b")
+    a = a.beside(b)
+    if m * n < _FEW_ENTRIES or m < _FEW_ROWS_EACH * n:
+        scaled, exponents = None, equilibrate(a, "A")[1]
+    else:
+        scaled = _factor_like(a, towers) or factor(a, rng=0, wants_q=False, name="A")
+        exponents = scaled.exponents
+    exponents = np.zeros(n, np.intc) if exponents is None else exponents
+    shifts = np.zeros(k, np.intc) if shifts is None else shifts
+    if scaled is None or (_is_ill_conditioned(scaled.r, exponents) and has_heavy_rows(a)):
+        problems = list(reduce_by_grades(a, exponents).values())
+    else:
+        problems = [_with_misfit(scaled, b, exponents)]
+    return graded(as_block(problem, shifts, batch.exponent) for problem in problems)
+
+
+def ridge_block(ridge: float, n: int, k: int) -> list[tuple[int, Block]]:
+    """Return the rows sqrt(ridge) I, with zeros for b."""
+    zeros = np.zeros(n + k, np.intc)
+    problem = Reduced(math.sqrt(ridge) * np.eye(n), np.zeros((n, k)), np.zeros(k), n, zeros[:n])
+    return graded([as_block(problem, zeros[n:])])
