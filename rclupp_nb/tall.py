@@ -15,6 +15,7 @@ from rclupp_nb.kernels.double_word import normal_residual
 from rclupp_nb.kernels.guards import CompensatedGram, Witnesses
 from rclupp_nb.kernels.panel import symmetric
 from rclupp_nb.kernels.stages import (
+    Anticipate,
     Gram,
     InnerProducts,
     Multiply,
@@ -196,7 +197,7 @@ class InMemory(Tall):
         if not (self.keeps and self.pending and self._buffer.can_keep(self.x, self.shape)):
             return self._sweep(*stages, *sums)
         with self._buffer.keeping(self.x, self.pending) as keep:
-            return self._sweep(*stages, *sums, keep)
+            return self._sweep(*stages, Anticipate(keep), *sums, keep)
 
     def adjoint_times(self, b: Array) -> Array:
         """Return Xᴴb, in a pass of its own."""

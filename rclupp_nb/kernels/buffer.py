@@ -60,7 +60,7 @@ class Buffer:
         return (ReadPanels if array.flags.c_contiguous else ReadRows)(array), *stages[done:]
 
     @contextlib.contextmanager
-    def keeping(self, x: Array, stages: tuple[Stage, ...]) -> Iterator[Stage]:
+    def keeping(self, x: Array, stages: tuple[Stage, ...]) -> Iterator[WriteRows]:
         """Give the last stage of a pass that keeps what these stages make of `x`."""
         array = self._array = self._room(x.shape, x.dtype)
         self._holds = ()

@@ -169,13 +169,17 @@ def add_inner_products(
 
 
 @inline
-def _add_diagonal_tile(arithmetic: KernelArithmetic, g: Array, a: Array, rows: int, j: int) -> None:
+def _add_diagonal_tile(
+    arithmetic: KernelArithmetic, g: Array, a: Array, rows: int, j: int, ahead: int, stride: int
+) -> None:
     zero = empty_sum(arithmetic)
     empty = (zero,), (zero, zero), (zero, zero, zero), (zero, zero, zero, zero)
     sums = new_cell(empty[0] + empty[1] + empty[2] + empty[3])
     for start in range(0, rows, run_rows(a)):
         r0, r1, r2, r3 = empty
         for k in range(start, min(start + run_rows(a), rows), lanes(a)):
+            for column in range(TILE_COLUMNS if j < TILE_COLUMNS else 0):  # no tile is above it
+                prefetch(ahead + column * stride + k * a.itemsize)
             a0, a1, a2, a3 = load(a, k, j), load(a, k, j + 1), load(a, k, j + 2), load(a, k, j + 3)
             r0 = conj_fma(arithmetic, (a0,), a0, r0)
             r1 = conj_fma(arithmetic, (a0, a1), a1, r1)
@@ -208,4 +212,4 @@ def add_gram(
             later = ahead + j * ahead_stride
             _add_tiles(arithmetic, above, a[:, first:], a[:, j:], 0, rows, later, ahead_stride)
             if j < first + CACHED_COLUMNS:
-                _add_diagonal_tile(arithmetic, g, a, rows, j)
+                _add_diagonal_tile(arithmetic, g, a, rows, j, later, ahead_stride)

@@ -72,6 +72,21 @@ class WriteRows(Stage):
         _write_rows(record, arithmetic, self.out)
 
 
+@stage
+def _fetch_rows(arithmetic: KernelArithmetic, panel: Panel, out: Array) -> Panel:
+    return Panel(*(panel[:7] + location(out, panel.top)))
+
+
+class Anticipate(Stage):
+    """Make the next stages fetch the rows that are to be written, and not the next panel."""
+
+    def __init__(self, write: WriteRows) -> None:
+        self.out = write.out
+
+    def bind(self, record: Array, arithmetic: KernelArithmetic, m: int, n: int) -> None:
+        _fetch_rows(record, arithmetic, self.out)
+
+
 def _panels_in(x: Array) -> Array:
     """Return a column-major panel in the memory of each whole panel of a row-major matrix."""
     rows, n = sizes.panel_rows(x.itemsize), x.shape[1]

@@ -1,5 +1,6 @@
 """What compiled threads need to work together: atomic integers, and Python's portable locks."""
 
+import os
 from typing import Any
 
 from numba import types
@@ -46,3 +47,7 @@ def fetch(typing: Any, words: Any, index: Any) -> Any:
 new_lock = types.ExternalFunction("PyThread_allocate_lock", types.intp())
 acquire = types.ExternalFunction("PyThread_acquire_lock", types.intc(types.intp, types.intc))
 release = types.ExternalFunction("PyThread_release_lock", types.none(types.intp))
+# Lets another thread have this core, if one wants it.
+give_way = types.ExternalFunction(
+    "SwitchToThread" if os.name == "nt" else "sched_yield", types.intc()
+)

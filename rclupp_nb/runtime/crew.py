@@ -11,14 +11,23 @@ import contextlib
 import numba
 
 from rclupp_nb.arrays import Array
-from rclupp_nb.runtime.atomics import acquire, exchange, fetch, fetch_add, new_lock, release
-from rclupp_nb.runtime.jit import kernel
+from rclupp_nb.runtime.atomics import (
+    acquire,
+    exchange,
+    fetch,
+    fetch_add,
+    give_way,
+    new_lock,
+    release,
+)
+from rclupp_nb.runtime.jit import helper, kernel
 from rclupp_nb.runtime.work_queue import deal, new_queue, work
 
 # Row 0 of the board is the caller's, and describes the job. Each member has a row after it.
 _LOCK, _ASLEEP, _JOB, _WORKERS, _SEATS, _BUSY = range(6)
-# Looks at the board before going to sleep: about as long as it takes to be woken again.
-_GLANCES = 100_000
+# Waking a thread is slow, so one looks at the board this often before it sleeps: a fraction of a
+# millisecond, in which it gives way to any thread that wants the core.
+_GLANCES = 1000
 
 
 @kernel
@@ -27,17 +36,27 @@ def _close_lock(row: Array) -> None:
     acquire(row[_LOCK], 1)
 
 
+@helper
+def _join(job: Array, queue: Array) -> bool:
+    """Work on the job if it has a free seat, and say whether it had."""
+    seat: int = fetch_add(job, _SEATS, -1) if fetch(job, _SEATS) > 0 else 0
+    if seat > 0:
+        work(job[_JOB], queue, job[_WORKERS], seat)
+        if fetch_add(job, _BUSY, -1) == 1:
+            release(job[_LOCK])
+    return seat > 0
+
+
 @kernel
 def _serve(board: Array, queue: Array, member: int) -> None:
     job, own = board[0], board[member]
-    while True:
-        acquire(own[_LOCK], 1)
+    while acquire(own[_LOCK], 1):
+        idle = 0
+        while idle < _GLANCES:
+            idle = 0 if _join(job, queue) else idle + 1
+            give_way()
         exchange(own, _ASLEEP, 1)
-        seat = fetch_add(job, _SEATS, -1)
-        if seat > 0:
-            work(job[_JOB], queue, job[_WORKERS], seat)
-            if fetch_add(job, _BUSY, -1) == 1:
-                release(job[_LOCK])
+        _join(job, queue)  # one that began just before, and so woke nobody
 
 
 @kernel
@@ -56,6 +75,7 @@ def _lead(board: Array, queue: Array, record: Array, workers: int, first: int, l
     for _ in range(_GLANCES):
         if fetch(job, _BUSY) + seated == 0:
             break
+        give_way()
     if fetch_add(job, _BUSY, seated) + seated > 0:
         acquire(job[_LOCK], 1)
 

@@ -51,7 +51,7 @@ MOST_PANELS_IN_CHUNK = 8
 # Terms that a lane adds in sequence. With 60, constant columns take `qr` past its tolerance.
 RUN_TERMS = 15
 # Chunks are made no longer than it takes to have work for this many cores.
-ENOUGH_CHUNKS, FEW_CHUNKS = 64, 16
+ENOUGH_CHUNKS, FEW_CHUNKS = 64, 8
 # Moving an entry through memory takes about as long as this many operations in a tile.
 COPY_FLOPS = 16
 # Below this much work, waking the other threads costs more than it saves.
@@ -61,7 +61,7 @@ LONG_FLOPS = 1_000_000_000
 # Work for each thread between two returns to Python, where Ctrl-C is noticed.
 WAVE_FLOPS = 4_000_000_000
 # Partial sums that a thread holds at a time, unless that makes more than this many waves.
-WAVE_BYTES, FEW_WAVES = 1 << 20, 8
+WAVE_BYTES, FEW_WAVES = 1 << 21, 6
 
 
 def ceil_div(count: int, size: int) -> int:
