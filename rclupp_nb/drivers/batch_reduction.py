@@ -39,6 +39,7 @@ _FEW_ENTRIES, _FEW_ROWS_EACH = 1 << 15, 4
 _HELD_ENTRIES = 1 << 20
 # An R that is nearer than this to singular, in units of the noise, is no guide to the next batch.
 _CLEAR_OF_NOISE = 0.1
+_ALIKE = 4  # the largest ratio of columns that count as equally long
 
 
 def _fast_r(x: InMemory) -> Array:
@@ -69,13 +70,18 @@ def _is_ill_conditioned(r: Array, exponents: Array) -> bool:
     return bool(sizes.max() > HARMLESS_CONDITION * sizes.diagonal().min())
 
 
-def _factor_like(a: Tall, towers: Towers) -> Scaled | None:
-    """Factor a batch with no sketch, if it is enough like the earlier rows to pass the check."""
+def _guide(towers: Towers, a: Tall) -> Array | None:
+    """Return the R of the most earlier rows, if they are enough to be a guide to a batch."""
     problems = (block.problem for tower in towers.values() for block in tower)
-    earlier, n = max(problems, key=lambda problem: problem.rows, default=None), a.shape[1]
-    if earlier is None or earlier.rows < _FEW_ROWS_EACH * n or earlier.r.dtype != a.dtype:
+    earlier = max(problems, key=lambda problem: problem.rows, default=None)
+    if earlier is None or earlier.rows < _FEW_ROWS_EACH * a.shape[1] or earlier.r.dtype != a.dtype:
         return None
-    r = np.asfortranarray(ldexp(earlier.r, earlier.exponents))
+    return np.asfortranarray(ldexp(earlier.r, earlier.exponents))
+
+
+def _factor_like(a: Tall, r: Array) -> Scaled | None:
+    """Factor a batch with no sketch, if it is enough like rows with this R to pass the check."""
+    n = len(r)
     trace = estimate_inverse_trace(r) if r.diagonal().all() else math.inf
     if not math.sqrt(trace) * noise_level(n, a.dtype) < _CLEAR_OF_NOISE:
         return None
@@ -101,14 +107,21 @@ def blocks_of(batch: Regression, towers: Towers) -> list[tuple[int, Block]]:
     a, b = gathered(batch.a, batch.b, _HELD_ENTRIES)
     b, shifts = equilibrate(b, "b")
     a = a.beside(b)
+    scaled, is_harmless = None, False
     if m * n < _FEW_ENTRIES or m < _FEW_ROWS_EACH * n:
-        scaled, exponents = None, equilibrate(a, "A")[1]
+        exponents = equilibrate(a, "A")[1]
     else:
-        scaled = _factor_like(a, towers) or factor(a, rng=0, wants_q=False, name="A")
+        guide = _guide(towers, a)
+        if guide is not None and (scaled := _factor_like(a, guide)):
+            # Heavy rows in it could then add no larger errors than the earlier rows have.
+            is_harmless = bool((column_norms(scaled.r) <= _ALIKE * column_norms(guide)).all())
+        scaled = scaled or factor(a, rng=0, wants_q=False, name="A")
         exponents = scaled.exponents
     exponents = np.zeros(n, np.intc) if exponents is None else exponents
     shifts = np.zeros(k, np.intc) if shifts is None else shifts
-    if scaled is None or (_is_ill_conditioned(scaled.r, exponents) and has_heavy_rows(a)):
+    if scaled is None or (
+        not is_harmless and _is_ill_conditioned(scaled.r, exponents) and has_heavy_rows(a)
+    ):
         problems = list(reduce_by_grades(a, exponents).values())
     else:
         problems = [_with_misfit(scaled, b, exponents)]

@@ -89,12 +89,12 @@ def has_heavy_rows(a: Tall) -> bool:
 def may_hide_heavy_rows(m: int, s: Array, growth: float, refine: bool) -> bool:
     """Return whether A is as ill conditioned as it would be with rows heavy enough to do harm."""
     largest, least = float(s[0]), float(s[-1])
-    if not refine:
-        return largest > HARMLESS_CONDITION * least
+    if largest <= HARMLESS_CONDITION * least:
+        return False
     # Refinement mends their harm if it converges fast, and can see every coefficient.
     eps = float(np.finfo(s.dtype).eps)
     unseen = max(too_short(m, len(s)), HARMLESS_CONDITION * eps)
-    return largest > HARMLESS_CONDITION * least and (growth**-3 < eps or least < unseen * largest)
+    return not refine or growth > eps ** (-1 / 3) or least < unseen * largest
 
 
 def _merge_grades(*blocks: Grades) -> Grades:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array, ldexp
-from rclupp_nb.batches.inputs import Solution, as_regression, is_sparse, require_right_hand_side
+from rclupp_nb.batches.inputs import Solution, as_regression, require_right_hand_side
 from rclupp_nb.batches.weights import as_weights
 from rclupp_nb.drivers.batch_reduction import blocks_of, ridge_block
 from rclupp_nb.drivers.heavy_rows import (
@@ -25,7 +25,7 @@ from rclupp_nb.drivers.reduced import Reduced, stacked, times, triangular
 from rclupp_nb.drivers.route import Scaled, require_representable
 from rclupp_nb.drivers.towers import Block, Towers, as_grades, with_blocks
 from rclupp_nb.tall import InMemory
-from rclupp_nb.validation import as_array, require_matrix, working_dtype
+from rclupp_nb.validation import as_array, is_sparse, require_matrix, working_dtype
 
 _PICKLE_VERSION = 1
 # Small batches wait until they have this many rows, or two for each column.

@@ -24,7 +24,7 @@ from rclupp_nb.drivers.rank import (
     singular_values,
     too_short,
 )
-from rclupp_nb.drivers.reduced import Reduced, gathered, small_svd
+from rclupp_nb.drivers.reduced import Reduced, gathered
 from rclupp_nb.drivers.refinement import can_refine, refined, squared_residuals
 from rclupp_nb.drivers.route import (
     FASTER,
@@ -33,9 +33,10 @@ from rclupp_nb.drivers.route import (
     log_householder,
     require_representable,
 )
+from rclupp_nb.drivers.svd import small_svd
 from rclupp_nb.kernels.small_least_squares import SmallLeastSquares
 from rclupp_nb.tall import InMemory, Tall
-from rclupp_nb.validation import require_flag
+from rclupp_nb.validation import WORKING_DTYPES, require_flag
 
 # Weighted or sparse rows with so few entries are held whole.
 _FEW_ENTRIES = 1 << 14
@@ -87,28 +88,50 @@ def lstsq(
     >>> x, rank
     (array([1., 2.]), 2)
     """
+    if weights is None and _need_no_conversion(A, b):  # small problems cannot afford more checks
+        return _lstsq_of_arrays(A, b, rcond, refine)  # type: ignore[arg-type]
     problem = as_regression(A, b, weights)
     return problem.unscaled(lstsq_of(problem.a, problem.b, rcond, refine, problem.is_vector))
 
 
+def _need_no_conversion(a: Any, b: Any) -> bool:
+    return (
+        type(a) is type(b) is np.ndarray
+        and a.dtype == b.dtype
+        and a.dtype in WORKING_DTYPES
+        and (a.ndim == 2 and 1 <= b.ndim <= 2 and len(a) == len(b))
+        and (a.flags.aligned and b.flags.aligned)
+    )
+
+
 def lstsq_of(a: Tall, b: Tall, rcond: Any, refine: bool, is_vector: bool) -> Solution:
     """Do the work of `lstsq` on any tall matrices."""
-    require_flag(refine, "refine")
-    rcond = as_rcond(rcond)
-    (m, n), k = a.shape, b.shape[1]
     a, b = gathered(a, b, _FEW_ENTRIES)
-    if m and n and k and isinstance(a, InMemory) and isinstance(b, InMemory):
-        solution = _solve_small(a, b, rcond, refine)
-    else:
-        solution = None
-    if solution is None:
-        b, b_exponents = equilibrate(b, "b")
-        shifts = np.zeros(k, np.intc) if b_exponents is None else b_exponents
-        with np.errstate(all="ignore"):
-            solution = (
-                _solve(a, b, shifts, rcond, refine) if m and n else _solve_empty(n, b, shifts)
-            )
-    return (solution[0][:, 0], *solution[1:]) if is_vector else solution
+    if isinstance(a, InMemory) and isinstance(b, InMemory):
+        return _lstsq_of_arrays(
+            a.result(), b.result()[:, 0] if is_vector else b.result(), rcond, refine
+        )
+    require_flag(refine, "refine")
+    x, residuals, rank, s = _solve_any(a, b, as_rcond(rcond), refine)
+    return x[:, 0] if is_vector else x, residuals, rank, s
+
+
+def _lstsq_of_arrays(a: Array, b: Array, rcond: Any, refine: bool) -> Solution:
+    require_flag(refine, "refine")
+    rcond, sides = as_rcond(rcond), b[:, None] if b.ndim == 1 else b
+    x, residuals, rank, s = _solve_small(a, sides, rcond, refine) or _solve_any(
+        InMemory(a, keeps=False), InMemory(sides, keeps=False), rcond, refine
+    )
+    return x[:, 0] if b.ndim == 1 else x, residuals, rank, s
+
+
+def _solve_any(a: Tall, b: Tall, rcond: float | None, refine: bool) -> Solution:
+    b, exponents = equilibrate(b, "b")
+    shifts = np.zeros(b.shape[1], np.intc) if exponents is None else exponents
+    with np.errstate(all="ignore"):
+        if 0 in a.shape:
+            return _solve_empty(a.shape[1], b, shifts)
+        return _solve(a, b, shifts, rcond, refine)
 
 
 def _solve_empty(n: int, b: Tall, shifts: Array) -> Solution:
@@ -117,20 +140,22 @@ def _solve_empty(n: int, b: Tall, shifts: Array) -> Solution:
     return np.zeros((n, b.shape[1]), b.dtype), residuals, 0, nothing.copy()
 
 
-def _solve_small(a: InMemory, b: InMemory, rcond: float | None, refine: bool) -> Solution | None:
+def _solve_small(a: Array, b: Array, rcond: float | None, refine: bool) -> Solution | None:
     """Solve in one compiled call, if the problem is small and nothing about it is in doubt."""
+    if not (a.size and b.size):
+        return None
     m, n = a.shape
     solver = _small_solver(m, n, b.shape[1], a.dtype)
     if not solver.is_small:
         return None
-    x, squares, r, growth = solver(a.x, b.x, refine)
+    x, squares, r, growth = solver(a, b, refine)
     if not is_clearly_independent(m, n, growth, solver.eps):
         return None
-    s = small_svd(r, compute_uv=False)
+    s = small_svd(r, compute_uv=False)[1]
     cutoff = max(too_short(m, n), 0 if rcond is None else solver.eps if rcond < 0 else rcond)
     if float(s[-1]) <= cutoff * float(s[0]):
         return None
-    if may_hide_heavy_rows(m, s, growth, refine) and has_heavy_rows(a):
+    if may_hide_heavy_rows(m, s, growth, refine) and has_heavy_rows(InMemory(a)):
         return None
     log_householder((m, n), FASTER)
     squares = squares if m > n else squares[:0]

@@ -12,8 +12,9 @@ import numpy as np
 from rclupp_nb.algorithms.accuracy import column_norms, frobenius
 from rclupp_nb.arrays import Array, adjoint, ldexp
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse, of_basis, of_triangle, shortest_preimage
-from rclupp_nb.drivers.reduced import Reduced, adjoint_times, small_svd
+from rclupp_nb.drivers.reduced import Reduced, adjoint_times
 from rclupp_nb.drivers.route import require_representable
+from rclupp_nb.drivers.svd import small_svd
 
 _EPS64 = float(np.finfo(np.float64).eps)
 # Centring leaves errors of up to this many epsilons even in a few rows, since a mean may be
@@ -44,7 +45,7 @@ def _in_common_unit(problem: Reduced) -> Array:
 
 def singular_values(problem: Reduced) -> Array:
     """Return the singular values of A, divided by 2**`common_exponent`."""
-    return small_svd(require_representable(_in_common_unit(problem), "R"), compute_uv=False)
+    return small_svd(require_representable(_in_common_unit(problem), "R"), compute_uv=False)[1]
 
 
 def column_lengths(r: Array) -> Array:

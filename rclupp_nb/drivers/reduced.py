@@ -1,14 +1,13 @@
 """A least-squares problem reduced to a triangle, and the products and solves of such blocks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array, adjoint
 from rclupp_nb.batches.tall import InBatches
-from rclupp_nb.drivers.svd import svd
 from rclupp_nb.tall import InMemory, Tall
 
 Part = TypeVar("Part")
@@ -28,11 +27,6 @@ class Reduced(NamedTuple):
     misfit: Array
     rows: int
     exponents: Array
-
-
-def small_svd(r: Array, compute_uv: bool = True) -> Any:
-    """Return the thin SVD of a small matrix, or its singular values."""
-    return svd(r, compute_uv=compute_uv)
 
 
 def adjoint_times(a: Array, b: Array) -> Array:

@@ -278,3 +278,8 @@ def test_a_batch_unlike_the_earlier_ones_is_still_factored_accurately(kappa):
     like[4321, 2] = np.inf
     with pytest.raises(ValueError, match=r"Inf at \(4321, 2\)"):
         fitted(gaussian(9000, 6), height=9000).update(like)
+
+
+def test_heavy_rows_in_a_later_large_batch():
+    a, b = heavy.problem(14_000, 1e9)
+    heavy.assert_solves(fitted(a[::-1], b[::-1], 7000).lstsq(), a, *heavy.exact(a, b))
