@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from rclupp_nb.algorithms.checked import QRResult, factor
 from rclupp_nb.algorithms.runs import Run
 from rclupp_nb.batches.inputs import Solution
@@ -12,7 +10,7 @@ from rclupp_nb.distributed.tall import OnDask
 from rclupp_nb.drivers.least_squares import lstsq_of
 from rclupp_nb.drivers.qr import qr_of
 from rclupp_nb.drivers.svd import svd_of
-from rclupp_nb.sketches import Sketch
+from rclupp_nb.sketches import SketchLike, SketchSize
 from rclupp_nb.validation import Seed, require_flag
 
 
@@ -181,8 +179,8 @@ def scholeskyqr3(
 def rcholeskyqr(
     X: Any = None,
     *,
-    sketch: str | Sketch | ArrayLike = "sparse",
-    sketch_size: int | None = None,
+    sketch: SketchLike = "sparse",
+    sketch_size: SketchSize = None,
     rng: Seed = None,
     arithmetic: None = None,
     x: Any = None,
@@ -214,8 +212,8 @@ def rcholeskyqr(
 def rclupp(
     X: Any = None,
     *,
-    sketch: str | Sketch | ArrayLike = "sparse",
-    sketch_size: int | None = None,
+    sketch: SketchLike = "sparse",
+    sketch_size: SketchSize = None,
     rng: Seed = None,
     arithmetic: None = None,
     x: Any = None,

@@ -13,7 +13,7 @@ from rclupp_nb.batches.parts import InParts, Operation, add, r_of, times_columns
 from rclupp_nb.distributed import householder
 from rclupp_nb.distributed.reading import as_dask_array, checked, in_rows
 from rclupp_nb.distributed.tasks import delayed_chunks, map_chunks, reduce_in_tree
-from rclupp_nb.sketches import DenseSketch, Sketch
+from rclupp_nb.sketches import DenseSketch, Sketch, SketchSequence
 from rclupp_nb.tall import InMemory
 from rclupp_nb.validation import finite_peaks, require_matrix
 
@@ -72,11 +72,17 @@ class OnDask(InParts):
         return result
 
     def sketch(self, s: Sketch) -> Array:
-        if not isinstance(s, DenseSketch):
-            return self._reduce("sketch", functools.partial(InMemory.sketch, s=s), add)
-        finite_peaks(s.matrix, "sketch")  # a task would not know the position in the whole
-        with_columns = dataclasses.replace(self, b=in_rows(s.matrix.T, self.x.chunks[0]))
-        return with_columns._reduce("sketch", _sketch_by_own_columns, add)
+        # No task gets a whole matrix of the user's. One later in a sequence meets the sum.
+        first, *later = s._parts
+        if isinstance(first, DenseSketch):
+            finite_peaks(first.matrix, "sketch")  # a task would not know the position in the whole
+            with_columns = dataclasses.replace(self, b=in_rows(first.matrix.T, self.x.chunks[0]))
+            total = with_columns._reduce("sketch", _sketch_by_own_columns, add)
+        else:
+            while later and not isinstance(later[0], DenseSketch):
+                first = SketchSequence([first, later.pop(0)])
+            total = self._reduce("sketch", functools.partial(InMemory.sketch, s=first), add)
+        return InMemory(total).sketch(SketchSequence(later)) if later else total
 
     def scaled(self, factors: Array) -> Self:
         scale = functools.partial(times_columns, factors=factors)

@@ -12,10 +12,12 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.batches import as_tall
 from rclupp_nb.drivers.complete import completed, require_room
 from rclupp_nb.drivers.lapack_form import factor_like_lapack
-from rclupp_nb.drivers.route import Scaled, factor, require_representable
+from rclupp_nb.drivers.route import FASTER, Scaled, factor, log_householder, require_representable
 from rclupp_nb.drivers.stacks import factor_together, over_stack
+from rclupp_nb.kernels.small import factor_small
 from rclupp_nb.kernels.stacks import multiply_stack
 from rclupp_nb.runtime import threads
+from rclupp_nb.runtime.sizes import is_small_matrix
 from rclupp_nb.tall import InMemory, Tall
 from rclupp_nb.validation import MatrixLike, as_matrices, finite_peaks, is_sparse, require_flag
 
@@ -156,10 +158,15 @@ def _of_matrix(
     x: Any,
 ) -> Triple:
     """Return the SVD of one matrix with m ≥ n."""
-    name = "X.T" if is_transposed else "X"
+    (m, n), name = x.shape, "X.T" if is_transposed else "X"
+    is_small = not full and type(x) is np.ndarray and x.size and is_small_matrix(m, n)
+    if is_small and not (like_lapack and compute_uv) and (factors := factor_small(x, compute_uv)):
+        log_householder(x.shape, FASTER)
+        (u, s, vh), q = small(factors[1], compute_uv), factors[0]
+        return InMemory(q, out=q).times(u).result() if compute_uv else None, s, vh
     if is_transposed and not is_sparse(x):
         finite_peaks(x.T)  # reports a position in X, not in its transpose
-    tall, (m, n) = as_tall(x, keeps=compute_uv), x.shape
+    tall = as_tall(x, keeps=compute_uv)
     if n == 0:
         u, s, vh = svd_of(tall, True)
         return completed(u) if full else u, s, vh

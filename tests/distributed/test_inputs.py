@@ -13,7 +13,7 @@ import pytest
 import rclupp_nb
 from rclupp_nb import distributed
 from rclupp_nb.distributed.tall import OnDask
-from rclupp_nb.sketches import DenseSketch
+from rclupp_nb.sketches import DenseSketch, as_sketch
 from tests.support import assert_qr, assert_same, gaussian, run_python, unit_roundoff
 
 LIES = {
@@ -121,10 +121,30 @@ def test_each_task_gets_only_its_columns_of_the_users_sketch():
         q, r = distributed.rcholeskyqr(lazy, sketch=s)
     assert s.nbytes < max(sent) < 1.5 * (s.nbytes + x.nbytes)
     assert_qr(x, q.compute(), r)
+    with dask.config.set(scheduler=counting):
+        distributed.rcholeskyqr(lazy, sketch=[s, "gaussian"])
+        distributed.rcholeskyqr(lazy, sketch=[rclupp_nb.CountSketch(4000), s])
+    assert max(sent) < 1.5 * (s.nbytes + x.nbytes)
     assert_close([OnDask.wrap(lazy).sketch(DenseSketch(s))], [s @ x])
     s[3, 2500] = np.nan
     with pytest.raises(ValueError, match=r"sketch .* NaN at \(3, 2500\)"):
         distributed.rclupp(lazy, sketch=s)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        "srht",
+        ["countsketch", "gaussian"],
+        [gaussian(30, 700), "srht"],
+        ["sparse", "gaussian", gaussian(6, 8), "gaussian"],
+    ],
+)
+def test_every_kind_of_sketch_is_the_same_matrix_as_in_memory(given):
+    x = gaussian(700, 4)
+    s, lazy = as_sketch(given, None, 0, x.shape), da.from_array(x, chunks=((3, 0, 300, 397), 4))
+    assert_close([OnDask.wrap(lazy).sketch(s)], [s.toarray(700) @ x])
+    assert_qr(x, *dask.compute(*distributed.rclupp(lazy, sketch=given, rng=0)))
 
 
 @pytest.mark.parametrize("name", distributed.__all__)
