@@ -132,7 +132,7 @@ class Arithmetic:
         >>> Arithmetic("e4m3", "zero").round([1.99, 1000.0])
         array([  1.875, 448.   ])
         """
-        return rounded(self._start(), as_real_array(array, "array"))
+        return rounded(self._start(), as_real_array(array, "array"), dtype=np.float64)
 
     @property
     def _settings(self) -> Settings:

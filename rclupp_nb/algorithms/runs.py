@@ -141,7 +141,7 @@ def finish(arithmetic: KernelArithmetic, result: Any) -> Any:
     if x.ndim == 1:  # an order of rows
         return x
     if isinstance(arithmetic, Simulated) and arithmetic.is_mixed:
-        x = _cast(rounded(arithmetic, x, FINISH), arithmetic.dtype)
+        x = rounded(arithmetic, x, FINISH)
     x = in_range(x, "the result")
     return held(result.arithmetic, x).summed(result.summing) if isinstance(result, InMemory) else x
 

@@ -1,8 +1,8 @@
 """The functions ``(state, a, b, c)`` that simulated kernels call, one for each request and shape.
 
-They are compiled once, and reached through a table in the state, which keeps kernels small. A
-*short* routine tries `shortcuts` and passes the rest to a *full* one, which tries `lanewise` and
-passes the rest to the general routine in `scalar`.
+They are compiled once, and reached through a table in the state, which keeps kernels small. Each
+kind passes what it cannot do to the next: a *plain* routine has only the commonest of the
+`shortcuts`, a *short* one has all, and a *full* one has `lanewise` and then `scalar`.
 """
 
 import functools
@@ -60,20 +60,22 @@ def _begin(module: Any, name: str, request: int, shape: Any) -> tuple[Any, Any, 
     function.linkage = "internal"
     function.attributes.add("noinline")
     builder = ir.IRBuilder(function.append_basic_block())
-    state, *given = function.args
+    return builder, function.args[0], [Lanes(builder, x) for x in function.args[1:]]
+
+
+def _with_stored_operands(state: Any, request: int, operands: list[Lanes]) -> list[Lanes]:
+    builder = operands[0].builder
 
     def finished(is_mixed: int) -> tuple[Lanes, ...]:
         chosen = _STORED_OPERANDS.get(request, ()) if is_mixed else ()
         return tuple(
-            Lanes(builder, call_routine(builder, state, layout.FINISH, x) if k in chosen else x)
-            for k, x in enumerate(given)
+            Lanes(builder, call_routine(builder, state, layout.FINISH, x.value))
+            if k in chosen
+            else x
+            for k, x in enumerate(operands)
         )
 
-    return (
-        builder,
-        state,
-        list(switch(builder, field(builder, state, "is_mixed"), (0, 1), finished)),
-    )
+    return list(switch(builder, field(builder, state, "is_mixed"), (0, 1), finished))
 
 
 def _return(draws: Draws, result: Lanes) -> None:
@@ -127,6 +129,7 @@ def _call_general(state: Any, request: int, operands: list[Lanes]) -> Lanes:
 
 def _full_routine(module: Any, request: int, shape: Any) -> Any:
     builder, state, operands = _begin(module, "full", request, shape)
+    operands = _with_stored_operands(state, request, operands)
     if request != layout.SQRT:  # too rare to be worth it
         by_lanes = builder.trunc(field(builder, state, "by_lanes"), ir.IntType(1))
         with builder.if_then(builder.not_(by_lanes), likely=True):
@@ -137,7 +140,8 @@ def _full_routine(module: Any, request: int, shape: Any) -> Any:
 
 def _short_routine(module: Any, request: int, shape: Any, full: Any) -> Any:
     builder, state, operands = _begin(module, "short", request, shape)
-    shortcut = Shortcut(state, request, operands)
+    operands = _with_stored_operands(state, request, operands)
+    shortcut = Shortcut(state, request, operands, is_plain=False)
     result = shortcut.result()
     with builder.if_then(shortcut.is_clear.all(), likely=True):
         _return(shortcut.draws, result)
@@ -145,6 +149,18 @@ def _short_routine(module: Any, request: int, shape: Any, full: Any) -> Any:
     with builder.if_then((shortcut.is_right | is_padding).all(), likely=True):
         _return(shortcut.draws, result)
     builder.ret(builder.call(full, [state, *(x.value for x in operands)], tail=True))
+    return builder.function
+
+
+def _plain_routine(module: Any, request: int, shape: Any, short: Any) -> Any:
+    builder, state, operands = _begin(module, "plain", request, shape)
+    shortcut = Shortcut(state, request, operands, is_plain=True)
+    result = shortcut.result()
+    # Sums often land on ties, and a multiply-add seldom does.
+    is_right = shortcut.is_clear if request == layout.FMA else shortcut.is_right
+    with builder.if_then(is_right.all(), likely=True):
+        builder.ret(result.value)
+    builder.ret(builder.call(short, builder.function.args, tail=True))
     return builder.function
 
 
@@ -157,8 +173,11 @@ def _write_addresses(typing: Any, location: Any) -> Any:
                 short = full = _full_routine(builder.module, request, shape)
                 if request != layout.SQRT:
                     short = _short_routine(builder.module, request, shape, full)
-                for k, routine in enumerate((full, short)):
-                    slot = builder.gep(table, [INT64(2 * _slot(request, shape) + k)])
+                plain = short
+                if request in (layout.FMA, layout.ADD, layout.MERGE):
+                    plain = _plain_routine(builder.module, request, shape, short)
+                for k, routine in enumerate((full, short, plain)):
+                    slot = builder.gep(table, [INT64(3 * _slot(request, shape) + k)])
                     builder.store(builder.ptrtoint(routine, INT64), slot)
 
     return types.none(types.int64), emit
@@ -170,8 +189,8 @@ def _list_routines(table: Array) -> None:
 
 
 @functools.cache
-def addresses() -> tuple[Array, Array]:
-    """Return the tables of the full routines and of the short ones, by request and shape."""
-    table = np.zeros((len(layout.REQUESTS), layout.SHAPES, 2), np.int64)
+def addresses() -> tuple[Array, Array, Array]:
+    """Return the tables of the full, the short and the plain routines, by request and shape."""
+    table = np.zeros((len(layout.REQUESTS), layout.SHAPES, 3), np.int64)
     _list_routines(table)
-    return table[..., 0], table[..., 1]
+    return table[..., 0], table[..., 1], table[..., 2]

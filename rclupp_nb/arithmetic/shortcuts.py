@@ -33,6 +33,11 @@ def constants(format: Format, mode: int, subnormals: bool, bits: int) -> tuple[f
     return format.smallest_normal, largest, spacing, 1 / spacing, doubt, mode, not subnormals
 
 
+def is_plain(constants: tuple[float, ...]) -> bool:
+    """Return whether these settings round to nearest, and keep subnormals."""
+    return constants[-2:] == (layout.NEAREST, False)
+
+
 def _is_exact_sum(total: Lanes, a: Lanes, b: Lanes) -> Lanes:
     return (total - a == b) & (total - b == a)
 
@@ -46,12 +51,13 @@ def _is_exact_product(a: Lanes, b: Lanes) -> Lanes:
 class Shortcut:
     """Emits one request. Afterwards `is_right` says in which lanes the result is right.
 
-    `is_clear` is cheaper to evaluate, and says so of most.
+    `is_clear` is cheaper to evaluate, and says so of most. If the arithmetic `is_plain`, it
+    rounds to nearest and has subnormals, which then need not be looked up.
     """
 
-    def __init__(self, state: Any, request: int, operands: list[Lanes]) -> None:
+    def __init__(self, state: Any, request: int, operands: list[Lanes], is_plain: bool) -> None:
         self.builder, self.state = operands[0].builder, state
-        self.request, self.operands = request, operands
+        self.request, self.operands, self.is_plain = request, operands, is_plain
         self.draws = Draws(state, request, operands[0])
         self.everywhere = operands[0].like(0.0) == 0.0
         self.is_clear = self.is_right = self.everywhere
@@ -98,7 +104,7 @@ class Shortcut:
             return whole * self._field("spacing") * binade, is_clear, serves_exact
 
         modes, mode = range(_AS_IT_IS + 1), self._field("mode")
-        if self.request == layout.CONVERT:
+        if self.is_plain or self.request == layout.CONVERT:
             modes = range(layout.NEAREST, layout.NEAREST + 1)
         result, is_clear, serves_exact = switch(builder, mode, modes, rounded)
 
@@ -107,7 +113,9 @@ class Shortcut:
                 where(abs(result) < smallest_normal, result * 0.0, result) if flushes else result,
             )
 
-        (result,) = switch(builder, self._field("flushes"), range(2), flushed)
+        (result,) = switch(
+            builder, self._field("flushes"), range(1 if self.is_plain else 2), flushed
+        )
         in_range = abs(value) <= self._field("largest")
         self.is_clear &= is_clear & in_range
         self.is_right &= (is_clear | (is_exact & serves_exact)) & in_range

@@ -132,14 +132,15 @@ def _initial_row(settings: Settings) -> np.ndarray[Any, Any]:
     row["is_mixed"], row["is_recursive"] = stored != summed, is_recursive
     row["rounding"], row["fused"] = layout.ROUNDINGS.index(rounding), fused
 
-    full, short = routines.addresses()
+    full, short, plain = routines.addresses()
     table, mode = full.copy(), layout.ROUNDINGS.index(rounding)
     for name, format in (("stored", stored), ("summed", summed)):
         requests = [request for request in layout.REQUESTS if layout.format_of(request) == name]
         for bits, shapes in routines.SHAPES_OF.items():
             if constants := shortcuts.constants(format, mode, subnormals, bits):
                 row[f"{name}_f{bits}"] = constants
-                table[requests, shapes] = short[requests, shapes]
+                fastest = plain if stored == summed and shortcuts.is_plain(constants) else short
+                table[requests, shapes] = fastest[requests, shapes]
     row["routines"] = _as_fused(table, fused)
     return row
 

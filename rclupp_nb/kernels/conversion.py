@@ -1,37 +1,55 @@
 """Rounding data to a simulated format."""
 
+from typing import Any
+
 import numpy as np
 
 from rclupp_nb.arithmetic.operations import KernelArithmetic
 from rclupp_nb.arithmetic.simulated import Simulated, convert_vector, finish_vector, round_vector
 from rclupp_nb.arithmetic.state import CONVERT, FINISH, ROUND
-from rclupp_nb.arithmetic.vectors import lanes, load, store
+from rclupp_nb.arithmetic.vectors import entry, lanes, load, set_entry, store
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.launch import Plan, task
-from rclupp_nb.runtime.sizes import CACHE_LINE, ceil_div
+from rclupp_nb.runtime.sizes import ceil_div
 
 _CHUNK = 1 << 14
+_BLOCK = 256
 
 
 @task
-def _round(arithmetic: Simulated, chunk: int, _: int, request: int, values: Array) -> None:
-    for i in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(values)), lanes(values)):
-        if request == ROUND:
-            store(values, i, 0, round_vector(arithmetic, load(values, i, 0)))
-        elif request == FINISH:
-            store(values, i, 0, finish_vector(arithmetic, load(values, i, 0)))
-        else:
-            store(values, i, 0, convert_vector(arithmetic, load(values, i, 0)))
+def _round(
+    arithmetic: Simulated,
+    chunk: int,
+    worker: int,
+    request: int,
+    values: Array,
+    out: Array,
+    scratch: Array,
+) -> None:
+    block = scratch[worker]
+    for top in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(values)), _BLOCK):
+        count = min(_BLOCK, len(values) - top)
+        for i in range(count):
+            set_entry(block, i, 0, entry(values, top + i, 0))
+        block[count:] = 0
+        for i in range(0, count, lanes(block)):
+            if request == ROUND:
+                store(block, i, 0, round_vector(arithmetic, load(block, i, 0)))
+            elif request == FINISH:
+                store(block, i, 0, finish_vector(arithmetic, load(block, i, 0)))
+            else:
+                store(block, i, 0, convert_vector(arithmetic, load(block, i, 0)))
+        for i in range(count):
+            set_entry(out, top + i, 0, entry(block, i, 0))
 
 
-def rounded(arithmetic: Simulated, values: Array, request: int = ROUND) -> Array:
-    """Return a float64 copy of `values` in the arithmetic's format, rounded as `request` says."""
-    line = CACHE_LINE // 8
-    column = np.empty((line * ceil_div(values.size, line), 1))
-    copy = column[: values.size].reshape(values.shape)
-    copy[...], column[values.size :] = values, 0
-    Plan(arithmetic, ceil_div(copy.size, _CHUNK), copy.size).run(_round, request, column)
-    return copy
+def rounded(arithmetic: Simulated, values: Array, request: int = ROUND, dtype: Any = None) -> Array:
+    """Return `values` rounded as `request` says, in the type that kernels take or in `dtype`."""
+    column = np.ascontiguousarray(values, np.float64).reshape(-1, 1)
+    out = np.empty(column.shape, dtype or arithmetic.dtype)
+    plan = Plan(arithmetic, ceil_div(len(out), _CHUNK), len(out))
+    plan.run(_round, request, column, out, np.empty((plan.workers, _BLOCK, 1)))
+    return out.reshape(values.shape)
 
 
 def nearest(arithmetic: KernelArithmetic, values: Array) -> Array:
@@ -40,6 +58,6 @@ def nearest(arithmetic: KernelArithmetic, values: Array) -> Array:
     A sketch's entries are rounded so whatever the mode, which keeps S one fixed matrix.
     """
     if isinstance(arithmetic, Simulated):
-        values = rounded(arithmetic, values, CONVERT)
+        return rounded(arithmetic, values, CONVERT)
     with np.errstate(over="ignore", under="ignore"):
         return values.astype(arithmetic.dtype, copy=False)

@@ -172,3 +172,10 @@ def test_stochastic_rounding_is_seeded_and_the_same_on_any_thread_count():
 def test_unknown_settings_list_the_valid_ones(arguments, message):
     with pytest.raises(ValueError, match=message):
         Arithmetic(*arguments)
+
+
+def test_round_takes_any_shape_and_layout():
+    x = gaussian(301, 7, np.float32)
+    for values in (x, x.T, x[::-2, ::3], x[0, 0], x[:0], np.broadcast_to(x[0], (2, 3, 7))):
+        expected = np.asarray(values).astype(np.half).astype(float)
+        np.testing.assert_array_equal(Arithmetic("fp16").round(values), expected, strict=True)

@@ -7,6 +7,7 @@ import pytest
 
 import rclupp_nb
 from rclupp_nb import Arithmetic, BreakdownError, blocks, gallery, record_operations, trace
+from rclupp_nb.runtime.sizes import HAS_FMA
 from rclupp_nb.sketches import CountSketch, GaussianSketch, HadamardSketch
 from tests.arithmetic.oracle import exact_result, round_rational
 from tests.arithmetic.textbook import Loops
@@ -172,3 +173,26 @@ def test_bounds_account_for_the_wider_sums(method, rounding, summation):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         Arithmetic("bf16", **settings)
+
+
+@pytest.mark.parametrize("sketch", ["gaussian", "srht"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("key", ["sketch", "E_3", "default"])
+def test_plain_steps_run_natively_with_the_simulated_bits(monkeypatch, key, dtype, sketch):
+    x = gallery.svd(1100, 9, 100).astype(dtype)
+    options = {"sketch": sketch, "rng": 0}
+    options["arithmetic"] = {key: "fp32" if dtype is np.float64 else "fp64"}
+    with monkeypatch.context() as patch:
+        patch.setattr(Arithmetic, "_native_dtype", None)
+        simulated = rclupp_nb.rclupp(x, **options)
+    traced = trace(x, **options)
+    assert_same((traced.q, traced.r), simulated)
+    if HAS_FMA:
+        monkeypatch.setattr(Arithmetic, "_start", lambda _: pytest.fail("a step was simulated"))
+    assert_same(rclupp_nb.rclupp(x, **options), simulated)
+
+
+def test_a_native_step_notices_an_operand_beyond_its_range():
+    for sketch in ("gaussian", "sparse"):
+        with pytest.raises(BreakdownError, match=r"E_a.*overflowed"):
+            rclupp_nb.rclupp(1e50 * X, sketch=sketch, arithmetic={"sketch": "fp32"})
