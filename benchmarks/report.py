@@ -27,7 +27,7 @@ def _machine(info: Mapping[str, Any]) -> str:
 
 
 def _chart(everything: tables.Figures, path: Path) -> None:
-    figure = Figure(figsize=(8, 2.9), layout="constrained")
+    figure = Figure(figsize=(9, 3.1), layout="constrained")
     ax = figure.subplots()
     for k, (method, colour) in enumerate(_COLOURS.items()):
         shapes = tables.by_shape(everything, method)
@@ -42,7 +42,7 @@ def _chart(everything: tables.Figures, path: Path) -> None:
     ax.set(xlabel="shape of X, float64, κ = 1e12", ylabel="speed-up over the\nfastest peer")
     ax.margins(y=0.1)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(loc="upper left", frameon=False, fontsize=9)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     figure.savefig(path, dpi=110)
 
 

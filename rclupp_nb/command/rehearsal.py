@@ -15,6 +15,7 @@ from rclupp_nb import blocks
 from rclupp_nb.algorithms.listings import METHODS
 from rclupp_nb.arrays import Array
 from rclupp_nb.runtime import threads
+from rclupp_nb.tall import InMemory, Summing
 
 Call = Callable[..., Any]
 
@@ -28,6 +29,20 @@ _SKETCHES = "sparse", "gaussian"
 
 def _deficient(x: Array) -> Array:
     return np.column_stack([x, x[:, 0], 0 * x[:, 0]])
+
+
+def _hard_matrices(x: Array) -> None:
+    rclupp_nb.qr(x[:, :1] + x * np.finfo(x.dtype).eps ** 0.8)
+    # Whether an input makes qr's errors line up depends on the processor, so go there directly.
+    careful = InMemory(x).summed(Summing.COMPENSATED)
+    careful.gram()
+    careful.householder_qr()
+
+
+def _growing(x: Array) -> None:
+    basis = rclupp_nb.orthonormalize(x[:, :3]).Q
+    for inner in None, np.ones(len(x)):
+        rclupp_nb.orthonormalize(x[:, 2:], basis, inner=inner)
 
 
 def _least_squares(x: Array) -> None:
@@ -88,10 +103,11 @@ _NATIVE: dict[str, Call] = {
     "qr": lambda x: [
         rclupp_nb.qr(a, mode) for a in (x, _deficient(x)) for mode in ("reduced", "r")
     ],
-    "qr, ill conditioned": lambda x: rclupp_nb.qr(x[:, :1] + x * np.finfo(x.dtype).eps ** 0.8),
+    "qr of hard matrices": _hard_matrices,
     "qr, pivoted": lambda x: rclupp_nb.qr(x, pivoting=True),
     "svd": rclupp_nb.svd,
     "lstsq": _least_squares,
+    "growing a basis or a fit": _growing,
     **_IN_ANY_ARITHMETIC,
     "orthogonality and residual": _measures,
 }
