@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-import rclupp_nb
 from benchmarks import cases, peers
 from benchmarks.cases import MAIN, assert_factors, gaussian, in_both_orders, label, matrix
 from benchmarks.timing import race
-from rclupp_nb import distributed, lstsq, qr, svd
+from rclupp_nb import IncrementalQR, distributed, lstsq, orthonormalize, qr, svd
+from rclupp_nb.interfaces import numpy_linalg
 
 SHAPE = (100_000, 64)
 UNCHECKED = {"check_finite": False}
@@ -91,8 +91,6 @@ def test_lstsq_with_much_work_beside_the_factorization(report, m, n, columns):
 
 
 def test_lapacks_signs(report):
-    from rclupp_nb.interfaces import numpy_linalg
-
     x = matrix(*MAIN)
     calls = {"plain": lambda: qr(x), "signed": lambda: numpy_linalg.qr(x)}
     found = race(calls, {}, lambda _, result: assert_factors(x, *result), seconds=4)
@@ -105,7 +103,7 @@ def test_incremental(report, kind):
     x = gaussian(*MAIN) if kind == "Gaussian" else matrix(*MAIN)
 
     def in_batches():
-        fit = rclupp_nb.IncrementalQR()
+        fit = IncrementalQR()
         for top in range(0, len(x), 10_000):
             fit.update(x[top : top + 10_000])
         return fit.R
@@ -133,7 +131,7 @@ def test_orthonormalize(report):
         assert_factors(x - basis @ c, q, r)
         assert abs(basis.T @ q).max() < 1e-13
 
-    found = race({"ours": lambda: rclupp_nb.orthonormalize(x, basis)}, theirs, check)
+    found = race({"ours": lambda: orthonormalize(x, basis)}, theirs, check)
     name = f"`orthonormalize`, {label((m, n))} against {k} columns"
     report.over_peers(name, found, "ours", at_least=2)
 

@@ -17,6 +17,7 @@ from benchmarks import timing
 from benchmarks.cases import SMALL, assert_factors, gaussian, label, matrix, regression, shrunk
 from benchmarks.timing import race
 from rclupp_nb import Arithmetic, blocks, householder_qr, lstsq, qr
+from rclupp_nb.interfaces import scipy_linalg
 
 # Rows of A, columns of A, and vectors, each with the speed-up of the whole loop to aim for.
 LOOPS = {
@@ -74,8 +75,6 @@ def test_small_lstsq(report, m, n, target):
 
 @pytest.mark.parametrize("normalizer", ["QR", "auto"])
 def test_randomized_svd(report, normalizer):
-    from rclupp_nb.interfaces import scipy_linalg
-
     a, calls = matrix(50_000, 300, kappa=1e6), []
     exact = np.sqrt(np.linalg.eigvalsh(a.T @ a)[::-1][:5])
     theirs = functools.partial(

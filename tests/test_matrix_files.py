@@ -162,7 +162,7 @@ def test_npy_of_any_type_order_and_version(read, pack):
     ids=range(13),
 )
 def test_a_bomb_is_refused_unread(read, monkeypatch, start, filler, message):
-    monkeypatch.setattr(memory, "capacity", lambda: 16 * 10**9)
+    monkeypatch.setattr(memory, "memory_capacity", lambda: 16 * 10**9)
     start = (BANNER + start).encode() if isinstance(start, str) else start
     # A reader that went through the 100 MB would stumble over the end, and say so instead.
     bomb = gzip.compress(start) + 100 * gzip.compress(filler * (10**6 // len(filler))) + b"damage"
@@ -219,7 +219,7 @@ def plainly_read(data):
 
 
 def test_mutated_files_are_read_rightly_or_refused_in_one_line(read, monkeypatch):
-    monkeypatch.setattr(memory, "capacity", lambda: 10**7)
+    monkeypatch.setattr(memory, "memory_capacity", lambda: 10**7)
     general = [
         BANNER + "array real general\n3 2\n1.25\n-2.5e10\n0.15-100\n4\n5.5D+3\n+6.125\n",
         BANNER + "coordinate real general\n% note\n30 20 3\n1 1 1.5\n13 12 -2e1\n30 2 0.0625\n",

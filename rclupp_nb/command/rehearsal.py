@@ -14,6 +14,7 @@ import rclupp_nb
 from rclupp_nb import blocks
 from rclupp_nb.algorithms.listings import METHODS
 from rclupp_nb.arrays import Array
+from rclupp_nb.interfaces import numpy_linalg, scipy_linalg
 from rclupp_nb.runtime import threads
 from rclupp_nb.tall import InMemory, Summing
 
@@ -24,7 +25,7 @@ _SHAPES = (40, 5), (40_000, 12), (1500, 260)
 # A simulated operation is slow enough for the threads to be woken much sooner.
 _SIMULATED_SHAPES = (40, 5), (3000, 12), (400, 130)
 _NATIVE_TYPES = "float64", "float32", "complex128", "complex64"
-_SKETCHES = "sparse", "gaussian"
+_SKETCHES = "sparse", "gaussian", "srht"
 
 
 def _deficient(x: Array) -> Array:
@@ -43,6 +44,25 @@ def _growing(x: Array) -> None:
     basis = rclupp_nb.orthonormalize(x[:, :3]).Q
     for inner in None, np.ones(len(x)):
         rclupp_nb.orthonormalize(x[:, 2:], basis, inner=inner)
+    fit = rclupp_nb.IncrementalQR()
+    for rows in 1, 1, len(x), len(x):
+        fit.update(x[:rows], x[:rows, 0])
+    fit.lstsq()
+    fit.standard_errors()
+
+
+def _interfaces(x: Array) -> None:
+    # Square matrices take another way to LAPACK's signs.
+    for a in x, x[: x.shape[1]], x[:100].T:
+        numpy_linalg.qr(a, "raw")
+        scipy_linalg.qr(a, mode="economic", pivoting=True)
+        numpy_linalg.svd(a, full_matrices=False)
+    for a in x[:300], x[:40].reshape(2, 20, -1):
+        for function in rclupp_nb.qr, numpy_linalg.qr:
+            function(a, "reduced")
+            function(a, "complete")
+        rclupp_nb.svd(a)
+        numpy_linalg.svd(a)
 
 
 def _least_squares(x: Array) -> None:
@@ -60,6 +80,8 @@ def _methods(x: Array, **options: Any) -> None:
 def _blocks(x: Array, **options: Any) -> None:
     r = blocks.cholesky(blocks.gram(x, **options), **options)
     blocks.solve_triangular(x, blocks.triangular_product(r, r, **options), **options)
+    blocks.product(x, blocks.product(x, x, adjoint=True, **options), subtract_from=x, **options)
+    blocks.givens_qr(x[:40, :5], **options)
     blocks.lu(x, **options)
     blocks.householder_qr(x, **options)
 
@@ -81,11 +103,12 @@ def _in_simulated_arithmetic(call: Call, x: Array) -> None:
     formats: list[str | int] = ["fp32", 26]
     for format in formats:
         call(x, arithmetic=rclupp_nb.Arithmetic(format, "nearest_away"))
+        call(x[:40, :5], arithmetic=rclupp_nb.Arithmetic(format, summation="recursive"))
 
 
 def _instruments(x: Array) -> None:
     x = x[:200, :5]
-    for name in METHODS:
+    for name in *METHODS, "qr":
         repr(rclupp_nb.trace(x, name, rng=0))
     repr(rclupp_nb.trace(x, sketch="gaussian", arithmetic="fp16", rng=0))
     rclupp_nb.count_operations(x, rng=0)
@@ -108,6 +131,7 @@ _NATIVE: dict[str, Call] = {
     "svd": rclupp_nb.svd,
     "lstsq": _least_squares,
     "growing a basis or a fit": _growing,
+    "stacks and interfaces": _interfaces,
     **_IN_ANY_ARITHMETIC,
     "orthogonality and residual": _measures,
 }
