@@ -108,7 +108,7 @@ def _in_simulated_arithmetic(call: Call, x: Array) -> None:
 
 def _instruments(x: Array) -> None:
     x = x[:200, :5]
-    for name in *METHODS, "qr":
+    for name in METHODS:
         repr(rclupp_nb.trace(x, name, rng=0))
     repr(rclupp_nb.trace(x, sketch="gaussian", arithmetic="fp16", rng=0))
     rclupp_nb.count_operations(x, rng=0)
@@ -141,6 +141,9 @@ _SIMULATED: dict[str, Call] = {
         k: functools.partial(_in_simulated_arithmetic, call)
         for k, call in _IN_ANY_ARITHMETIC.items()
     },
+    "mixed precision": lambda x: rclupp_nb.rclupp(
+        x, sketch="gaussian", arithmetic={"sketch": "fp32"}, rng=0
+    ),
     "traces and counts": _instruments,
 }
 # For each kind of number: the type of X, its shapes and the calls.
