@@ -16,7 +16,8 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.kernels.conversion import rounded
 from rclupp_nb.simulation import Arithmetic, as_arithmetic
-from rclupp_nb.tall import InMemory
+from rclupp_nb.sketches import Sketch
+from rclupp_nb.tall import InMemory, Tall
 from rclupp_nb.validation import require_choice, require_real
 
 Operands = ParamSpec("Operands")
@@ -37,6 +38,8 @@ OPERATIONS = {
 
 class Run:
     """Runs every step in the native arithmetic, where solves are fused into the next pass."""
+
+    is_watched = False  # whether anybody reads what `qr` reports
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
         self.native = native(dtype)
@@ -64,6 +67,16 @@ class Run:
     def perform(self, name: str, step: Callable[..., Any], operands: Sequence[Any]) -> Any:
         """Return the result of a step."""
         return step(self.native, *operands)
+
+    def sketch(self, s: Sketch, x: Tall) -> Array:
+        """Return S X for `qr`, which looks at its range itself."""
+        return x.sketch(s)
+
+    def report_check(self, q: Tall, r: Array, residual: float, loss: float | None) -> None:
+        """Take `qr`'s estimates of the residual and of the loss of orthogonality, in units of u."""
+
+    def report_route(self, description: str) -> None:
+        """Take the description of the route on which `qr` ends."""
 
     def unit_roundoff(self, name: str) -> float:
         """Return the unit roundoff of a step."""

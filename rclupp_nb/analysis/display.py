@@ -47,7 +47,7 @@ def as_html(title: str, steps: Sequence[Step], notes: Sequence[str]) -> str:
 
 
 def _typeset(name: str) -> str:
-    return f"${name}$" if re.fullmatch(r"E_\w", name) else name.replace("$", r"\$")
+    return re.sub(r"^E_\w\b", r"$\g<0>$", name.replace("$", r"\$"))
 
 
 def as_chart(title: str, steps: Sequence[Step], failed_step: str | None, ax: Any) -> Any:

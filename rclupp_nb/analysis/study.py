@@ -15,6 +15,7 @@ from rclupp_nb.algorithms.runs import StepwiseRun, assign
 from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arithmetic.simulated import Simulated
 from rclupp_nb.arrays import Array
+from rclupp_nb.drivers.qr import qr
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.runtime.sizes import HAS_FMA
 from rclupp_nb.simulation import Arithmetic
@@ -28,7 +29,7 @@ class Study(ABC):
     """One method on one matrix, ready to run any number of times."""
 
     name: str
-    is_listing = False
+    is_listing = has_paper_names = False
 
     def __init__(self, x: Array) -> None:
         self.x = x
@@ -48,7 +49,7 @@ class Study(ABC):
 class _Listing(Study):
     """One of the paper's algorithms, with its sketch drawn."""
 
-    is_listing = True
+    is_listing = has_paper_names = True
 
     def __init__(self, x: Array, name: str, arithmetic: Any, options: dict[str, Any]) -> None:
         super().__init__(x)
@@ -99,21 +100,32 @@ class _Function(Study):
 
 def name_of(method: MethodLike) -> str | None:
     """Return the name of one of our own methods, given as that or as its function."""
+    ours = {name: getattr(methods, name) for name in METHODS} | {"qr": qr}
     if callable(method):
-        return next((name for name in METHODS if getattr(methods, name) is method), None)
-    require_choice(method, METHODS, "method (a function of X, or a name)")
+        return next((name for name in ours if ours[name] is method), None)
+    require_choice(method, ours, "method (a function of X, or a name)")
     return method
+
+
+def as_studied(data: ArrayLike) -> Array:
+    """Return a matrix that the instruments can take."""
+    x = as_matrix(data)
+    require_real(x.dtype, "X", "the laboratory")
+    if x.size == 0:
+        raise ValueError(f"X has shape {x.shape}: there are no operations to study")
+    finite_peaks(x)
+    return x
 
 
 def new_study(
     data: ArrayLike, method: MethodLike, arithmetic: Any, options: dict[str, Any]
 ) -> Study:
     """Return the study that an instrument's arguments describe."""
-    name, x = name_of(method), as_matrix(data)
-    require_real(x.dtype, "X", "the laboratory")
-    if x.size == 0:
-        raise ValueError(f"X has shape {x.shape}: there are no operations to study")
-    finite_peaks(x)
+    name, x = name_of(method), as_studied(data)
+    if name == "qr":
+        raise ValueError(
+            "only trace takes 'qr', whose route needs native arithmetic: study 'rclupp' instead"
+        )
     if name is None:
         assert callable(method)
         return _Function(x, method, arithmetic, options)

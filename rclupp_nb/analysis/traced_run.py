@@ -70,7 +70,7 @@ class TracedRun(StepwiseRun):
 
     def __init__(self, study: Study) -> None:
         super().__init__(study.x.dtype, {})
-        self._is_listing = study.is_listing
+        self._is_listing, self._has_paper_names = study.is_listing, study.has_paper_names
         self.steps: dict[str, Step] = {}
         self.operands: dict[str, list[Any]] = {}  # those that the diagnostics need
         self.failed_step_underflowed = False
@@ -124,7 +124,7 @@ class TracedRun(StepwiseRun):
         given = list(map(_plain, rounded))
         if self._is_listing and name in ("E_a", "E_b"):
             self.operands[name] = given
-        paper_name = name if self._is_listing else None
+        paper_name = name.partition("#")[0] if self._has_paper_names else None
         self.steps[name] = Step(
             name,
             operation,

@@ -12,7 +12,8 @@ from rclupp_nb.algorithms.accuracy import frobenius
 from rclupp_nb.analysis import display
 from rclupp_nb.analysis.diagnostics import Diagnostics, diagnose
 from rclupp_nb.analysis.measures import orthogonality, residual
-from rclupp_nb.analysis.study import MethodLike, Study, new_study
+from rclupp_nb.analysis.qr_route import Check, RouteRun, RouteStudy
+from rclupp_nb.analysis.study import MethodLike, Study, as_studied, name_of, new_study
 from rclupp_nb.analysis.traced_run import TracedRun
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
@@ -38,6 +39,10 @@ class Trace:
     diagnostics : Diagnostics
         The quantities of the paper's analysis, and which of its hypotheses hold. They are None
         for any other method.
+    route : tuple of str
+        For `qr`, the steps that broke down on the way, and the route on which it ended.
+    checks : tuple of Check
+        For `qr`, its estimates after each CholeskyQR pass, beside the measured errors.
 
     Examples
     --------
@@ -47,12 +52,16 @@ class Trace:
     (['E_1'], 'E_2')
     """
 
+    route: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
     _norm = 1.0  # of X, beside which a bound on the residual is large or small
     _underflowed_at_breakdown = False
 
     def __init__(self, study: Study) -> None:
-        run = TracedRun(study)
+        run = RouteRun(study) if isinstance(study, RouteStudy) else TracedRun(study)
         outcome = study.run(run)
+        if isinstance(run, RouteRun):
+            self.route, self.checks = tuple(run.route), tuple(run.checks)
         self.method, self.steps = study.name, run.steps
         self.breakdown = outcome if isinstance(outcome, BreakdownError) else None
         self.q: Array | None = None
@@ -93,7 +102,8 @@ class Trace:
 
     def _notes(self) -> list[str]:
         found = dataclasses.asdict(self.diagnostics)
-        notes = [str(self.breakdown)] if self.breakdown else []
+        notes = [line for check in self.checks for line in str(check).splitlines()]
+        notes += [*self.route, *([str(self.breakdown)] if self.breakdown else [])]
         if self.breakdown and self._underflowed_at_breakdown:
             notes.append(f"step {self.breakdown.step} underflowed before it broke down")
         for name, scale in (("orthogonality", 1.0), ("residual", self._norm)):
@@ -149,9 +159,9 @@ def trace(
     X : array_like, shape (m, n)
         Real.
     method : str or function
-        The name of one of the paper's algorithms, or any function from X to (Q, R) that is
-        written with `rclupp_nb.blocks`. Each block call is then a step, which has the call's
-        `name`, or else that of its operation and position, such as "gram_1".
+        The name of one of the paper's algorithms, or "qr" for the route that `qr` takes. Or any
+        function from X to (Q, R) that is written with `rclupp_nb.blocks`. Each block call is then
+        a step, with the call's `name`, or else its operation and position, such as "gram_1".
     arithmetic : Arithmetic, format name or mapping, optional
         For all steps, or by their names, their operations and "default". A block call's own
         `arithmetic` yields to its name and its operation alone.
@@ -178,4 +188,6 @@ def trace(
     >>> list(trace(gallery.svd(500, 10, kappa=10), mine, arithmetic={"last": "fp16"}).steps)
     ['gram_1', 'cholesky_2', 'last']
     """
+    if name_of(method) == "qr":
+        return Trace(RouteStudy(as_studied(X), arithmetic, options))
     return Trace(new_study(X, method, arithmetic, options))

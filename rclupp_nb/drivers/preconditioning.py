@@ -67,7 +67,7 @@ def start(run: Run, x: Tall, sketch: CountSketch, x_s: Array, margin: float) -> 
         return Start(sketch, run("E_e", solve, x, r), r)
     if isinstance(sketch, SampledSketch):  # the columns may be dependent only within the sample
         whole = CountSketch(sketch.size, sketch.nonzeros, rng=sketch._key)
-        return start(run, x, whole, x.sketch(whole), margin)
+        return start(run, x, whole, run.sketch(whole, x), margin)
     return _noisy_start(run, x, sketch, x_s)
 
 

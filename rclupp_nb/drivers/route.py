@@ -10,6 +10,7 @@ import numpy as np
 from rclupp_nb.algorithms import accuracy
 from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass
 from rclupp_nb.algorithms.runs import Run
+from rclupp_nb.algorithms.steps import householder_with_q
 from rclupp_nb.arrays import Array, adjoint, ldexp
 from rclupp_nb.drivers import preconditioning
 from rclupp_nb.drivers.preconditioning import INDEPENDENT, Start, noise_level
@@ -119,13 +120,17 @@ def _checked_passes(run: Run, start: Start) -> Factors | None:
     tolerance, format = accuracy.tolerance(start.q.shape[1]), run.native.format
     for _ in range(_MOST_PASSES):
         before, factors = factors, cholesky_pass(run, FIRST_PASS, *factors)
-        if _residual_loss(factors, start, format.unit_roundoff) > tolerance:
+        if (residual := _residual_loss(factors, start, format.unit_roundoff)) > tolerance:
+            run.report_check(factors.q, factors.r, residual, None)
             break  # no later pass can mend this
         last = factors.passes[-1]
         ordinary, leverage = accuracy.orthogonality(last, format)
         if ordinary > tolerance:
+            run.report_check(factors.q, factors.r, residual, ordinary)
             continue
-        if ordinary + leverage * accuracy.lined_up_error(last, format) <= tolerance:
+        loss = ordinary + leverage * accuracy.lined_up_error(last, format)
+        run.report_check(factors.q, factors.r, residual, loss)
+        if loss <= tolerance:
             return factors
         logger.debug("rounding errors line up in the Gram matrix: summing it with compensation")
         q = before.q.summed(Summing.COMPENSATED)
@@ -157,8 +162,9 @@ def _attempt(run: Run, x: Tall, sketch: CountSketch, x_s: Array, margin: float) 
         return None
     if start.is_zero is not None:
         factors.r[:, start.is_zero] = 0
-    if logger.isEnabledFor(logging.INFO):
-        logger.info("%dx%d: %s", *x.shape, _described(start, factors))
+    if run.is_watched or logger.isEnabledFor(logging.INFO):
+        run.report_route(description := _described(start, factors))
+        logger.info("%dx%d: %s", *x.shape, description)
     return factors
 
 
@@ -174,25 +180,29 @@ def _described(start: Start, factors: Factors) -> str:
 
 
 def factor(
-    x: Tall, rng: Seed, wants_q: bool, name: str = "X", rcond: float | None = None
+    x: Tall,
+    rng: Seed,
+    wants_q: bool,
+    name: str = "X",
+    rcond: float | None = None,
+    run: Run | None = None,
 ) -> Scaled:
     """Factor any finite, non-empty matrix to the tolerance, in a bounded number of passes.
 
     If singular values are to be cut off at `rcond`, no noise is added that comes near it.
     """
-    m, n = x.shape
+    (m, n), run, exponents = x.shape, run or Run(x.dtype), None
     if m < _LEAST_ASPECT * n or is_small_matrix(m, n):
-        return _householder(*equilibrate(x, name), wants_q, FASTER)
+        return _householder(run, *equilibrate(x, name), wants_q, FASTER)
 
-    run, exponents = Run(x.dtype), None
     adds_noise = rcond is None or rcond > _ABOVE_NOISE * noise_level(n, x.dtype)
     for sketch, margin in zip(sketches(x, rng), _DEPENDENCE_MARGINS, strict=False):
-        x_s = x.sketch(sketch)
+        x_s = run.sketch(sketch, x)
         # This finds NaN and Inf without a pass of its own. Any that a sample misses break down
         # its attempt, and every entry of X reaches the next sketch.
         if exponents is None and not _is_moderate(column_peaks(x_s)):
             x, exponents = equilibrate(x, name)
-            x_s = x.sketch(sketch)
+            x_s = run.sketch(sketch, x)
         if factors := _attempt(run, x, sketch, x_s, margin * adds_noise):
             last = factors.passes[-1]
             qt_b = last.q.cross()
@@ -201,7 +211,7 @@ def factor(
             return Scaled(x, exponents, factors.q, factors.r, qt_b)
     if exponents is None:
         x, exponents = equilibrate(x, name)
-    return _householder(x, exponents, wants_q, "the fast path failed its checks")
+    return _householder(run, x, exponents, wants_q, "the fast path failed its checks")
 
 
 def log_householder(shape: tuple[int, ...], reason: str) -> None:
@@ -209,8 +219,9 @@ def log_householder(shape: tuple[int, ...], reason: str) -> None:
     logger.info("%dx%d: Householder QR, since %s", *shape, reason)
 
 
-def _householder(x: Tall, exponents: Array | None, wants_q: bool, reason: str) -> Scaled:
+def _householder(run: Run, x: Tall, exponents: Array | None, wants_q: bool, reason: str) -> Scaled:
     log_householder(x.shape, reason)
+    run.report_route(f"Householder QR, since {reason}")
     n, careful = x.shape[1], x.summed(Summing.COMPENSATED)
-    q, r = careful.householder_qr() if wants_q else (None, careful.householder_r())
+    q, r = run("E_c", householder_with_q, careful) if wants_q else (None, careful.householder_r())
     return Scaled(x, exponents, q, r[:, :n], r[:, n:])
