@@ -137,4 +137,9 @@ def run(record: Array, workers: int, first: int, last: int, is_long: bool) -> No
             _start_pool()
         queue = _crew().queue
         deal(queue, workers, first, last)
-        work_in_parallel(record.ctypes.data, queue, workers)
+        setting = numba.get_num_threads()  # this thread's own
+        try:
+            numba.set_num_threads(workers)  # any more would only spin, and use up a CPU quota
+            work_in_parallel(record.ctypes.data, queue, workers)
+        finally:
+            numba.set_num_threads(setting)

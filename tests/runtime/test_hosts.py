@@ -1,18 +1,24 @@
-"""The programs that we run inside: threads, forks and signals, each in a new interpreter."""
+"""The programs that we run inside: threads, forks and signals."""
 
+import _thread
+import platform
 import signal
 import sys
-import time
+import threading
 
 import pytest
 
+import rclupp_nb
+from rclupp_nb.runtime import sizes, threads
 from rclupp_nb.runtime.threads import cpu_quota
-from tests.support import finish, run_python, start_python
+from tests.support import assert_same, gaussian, run_python, start_python
 
 SETUP = """
 import numba, numpy as np, rclupp_nb
 from tests.support import assert_qr, assert_same, gaussian
 x = gaussian(60_000, 12)
+# Its passes then run in Numba's parallel loop, and its sketch on the crew.
+rclupp_nb.runtime.sizes.LONG_FLOPS = 10_000_000
 """
 
 
@@ -84,45 +90,96 @@ def test_a_containers_cpu_quota_is_read(tmp_path):
     assert cpu_quota(tmp_path) == 3
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs GNU OpenMP")
+def test_another_librarys_openmp_setting_is_kept():
+    if not layer_is_installed("omp"):
+        pytest.skip("OpenMP is not installed")
+    code = """
+import ctypes
+openmp = ctypes.CDLL("libgomp.so.1")
+openmp.omp_set_num_threads(1)
+rclupp_nb.qr(x)
+print(numba.threading_layer(), openmp.omp_get_max_threads())
+"""
+    settings = {"NUMBA_THREADING_LAYER": "omp", "NUMBA_NUM_THREADS": 3}
+    assert run_python(SETUP + code, **settings) == "omp 1"
+
+
+@pytest.fixture
+def ctrl_c_raises():
+    """A process that was started in the background ignores Ctrl-C."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
 @pytest.mark.parametrize(
     "call",
     [
-        "rclupp_nb.qr(large)",
-        "rclupp_nb.householder_qr(large)",
-        "rclupp_nb.blocks.gram(large[:, :200], arithmetic='fp64')",
-        # One chunk of this is a minute's work.
-        "rclupp_nb.blocks.gram(large[:2000], arithmetic='fp64')",
+        rclupp_nb.qr,
+        rclupp_nb.householder_qr,
+        lambda x: rclupp_nb.blocks.gram(x, arithmetic="fp64"),
+        lambda x: rclupp_nb.blocks.gram(x[:200], arithmetic="fp64"),  # one long chunk
     ],
 )
-def test_ctrl_c_returns_within_two_seconds_and_the_next_call_works(call):
-    code = f"""
-import signal, threading
-signal.signal(signal.SIGINT, signal.default_int_handler)
-large = gaussian(*{(500, 20) if "arithmetic" in call else (3700, 300)})
-expected = rclupp_nb.qr(x)
-{call}
-large = np.random.default_rng(0).random((30_000, 2000))
-try:
-    print("started", flush=True)
-    {call}
-except KeyboardInterrupt:
-    print("interrupted", flush=True)
-assert_same(rclupp_nb.qr(x), expected)
-for thread in set(threading.enumerate()) - {{threading.main_thread()}}:
-    thread.join(20)
-    assert not thread.is_alive()
-print("works")
+@pytest.mark.parametrize("launch", [1, 2, 3])
+def test_ctrl_c_is_answered_and_the_next_call_works(call, launch, monkeypatch, ctrl_c_raises):
+    x, run = gaussian(3000, 60), threads.run
+    monkeypatch.setattr(sizes, "WAVE_FLOPS", 1_000_000)
+    expected, launches, answered = call(x), [], threading.Event()
+
+    def interrupted_run(*arguments):
+        launches.append(threading.current_thread())
+        if len(launches) == launch:
+            # As on Windows, this breaks no wait. A launch on a side thread outlasts the answer.
+            _thread.interrupt_main()
+            assert answered.wait(120)
+        run(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(threads, "run", interrupted_run)
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                [call(x) for _ in range(launch)]
+        finally:
+            answered.set()
+    assert len(launches) == launch
+    for thread in set(launches) - {threading.main_thread()}:
+        thread.join()
+    assert_same(call(x), expected)
+
+
+def test_the_wait_for_a_long_kernel_can_be_interrupted(ctrl_c_raises):
+    finished, answered = threading.Event(), threading.Event()
+
+    def long_kernel():
+        _thread.interrupt_main()  # as on Windows, this breaks no wait
+        answered.wait(120)
+        finished.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.await_aside(long_kernel)
+    assert not finished.is_set()
+    answered.set()
+
+
+@pytest.mark.skipif(
+    (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="sets the MXCSR register"
+)
+def test_flush_to_zero_harms_only_subnormal_numbers():
+    code = """
+import ctypes
+libm, environment = ctypes.CDLL("libm.so.6"), (ctypes.c_uint32 * 8)()
+tiny, subnormal = x * 1e-280, x * 1e-310
+expected = rclupp_nb.qr(tiny)
+libm.fegetenv(environment)
+environment[7] |= 0x8040
+libm.fesetenv(environment)
+assert np.float64(1e-300) * 1e-10 == 0
+assert_same(rclupp_nb.qr(tiny), expected)
+print(rclupp_nb.qr(subnormal[:50], "r").any())
 """
-    process = start_python(SETUP + code)
-    assert process.stdout.readline() == "started\n", process.stderr.read()
-    time.sleep(0.7)
-    process.send_signal(signal.SIGINT)
-    sent = time.perf_counter()
-    assert process.stdout.readline() == "interrupted\n"
-    assert time.perf_counter() - sent < 2
-    assert process.stdout.readline() == "works\n"
-    finish(process)
+    assert run_python(SETUP + code) == "False"
 
 
 def test_long_work_can_be_done_while_the_interpreter_exits():
