@@ -1,9 +1,22 @@
 """The exceptions and warnings of the package."""
 
+import sys
+import warnings
+
 import numpy as np
 
+LinAlgError = np.linalg.LinAlgError
 
-class BreakdownError(np.linalg.LinAlgError):
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rclupp_nb."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class BreakdownError(LinAlgError):
     """A factorization met a pivot that it cannot divide by, or left the number range.
 
     Attributes
@@ -29,7 +42,7 @@ class BreakdownError(np.linalg.LinAlgError):
         self.pivot, self.step = pivot, step
 
 
-class RangeError(np.linalg.LinAlgError, OverflowError):
+class RangeError(LinAlgError, OverflowError):
     """The input is finite, but the result is too large for its floating-point type.
 
     Examples

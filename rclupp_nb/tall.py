@@ -2,7 +2,8 @@
 
 import enum
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from rclupp_nb.kernels.stages import (
 from rclupp_nb.kernels.sweep import Source, Stage, columns_after, sweep
 from rclupp_nb.sketches import Sketch
 from rclupp_nb.validation import finite_peaks
+
+Part = TypeVar("Part")
 
 
 class Summing(enum.Enum):
@@ -111,6 +114,12 @@ class Tall(ABC):
     @abstractmethod
     def inner_products(self) -> Array:
         """Return the upper triangle of XᴴX, then what else `summing` asks for, then Xᴴb."""
+
+    @abstractmethod
+    def reduce(
+        self, stage: str, operation: Callable[["InMemory"], Part], combine: Callable[..., Part]
+    ) -> Part:
+        """Return an operation's results on the parts that have rows, combined in a fixed tree."""
 
     @abstractmethod
     def sketch(self, s: Sketch) -> Array:
@@ -198,6 +207,11 @@ class InMemory(Tall):
             return self._sweep(*stages, *sums)
         with self._buffer.keeping(self.x, self.pending) as keep:
             return self._sweep(*stages, Anticipate(keep), *sums, keep)
+
+    def reduce(
+        self, stage: str, operation: Callable[["InMemory"], Part], combine: Callable[..., Part]
+    ) -> Part:
+        return operation(self)
 
     def adjoint_times(self, b: Array) -> Array:
         """Return Xᴴb, in a pass of its own."""

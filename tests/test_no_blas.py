@@ -14,6 +14,9 @@ from tests.support import METHODS, ROOT, gaussian, seed_for
 GATEWAYS = {"linalg", "dot", "vdot", "inner", "matmul", "tensordot", "vecdot", "matvec", "vecmat"}
 GATEWAYS |= {"cov", "corrcoef", "correlate", "convolve", "polyfit", "ctypeslib", "optimize"}
 ALLOWED = {("errors.py", "np.linalg.LinAlgError"), ("drivers/svd.py", "np.linalg.svd")}
+# OpenMP's thread count; and a parameter that shares its name with `numpy.inner`.
+ALLOWED |= {("runtime/threads.py", "ctypes")}
+ALLOWED |= {(f"drivers/{name}.py", "inner: Any") for name in ("basis", "inner_products")}
 DIAGNOSTICS = ("analysis/", "__main__.py", "matrix_files.py", "command/")
 
 

@@ -13,13 +13,12 @@ from rclupp_nb.arithmetic.formats import Format
 from rclupp_nb.arrays import Array
 from rclupp_nb.kernels.guards import witnessed_entries
 from rclupp_nb.kernels.norms import (
+    inverse_sizes,
     largest_growth,
     scaled_distance,
-    trace_and_norm,
     unexplained_error,
 )
 from rclupp_nb.runtime.sizes import CACHED_COLUMNS
-from rclupp_nb.tall import InMemory
 
 # The error in a Gram matrix with unit diagonal: independent errors of this size in every entry,
 # plus a bias of this size, such as a sum of equal terms gathers.
@@ -56,13 +55,6 @@ def column_norms(a: Array) -> Array:
 def frobenius(a: Array) -> float:
     """Return the Frobenius norm, as `column_norms` would."""
     return math.hypot(*column_norms(a).tolist())
-
-
-def inverse_sizes(z: Array, norms: Array) -> tuple[float, float]:
-    """Return the trace and the Frobenius norm of Ĝ⁻¹, for G = ZᴴZ and the column norms of Z."""
-    # The Gram matrix of diag(norms) Z⁻¹ has the eigenvalues of that inverse.
-    diagonal = np.diag(norms.astype(z.dtype)).T
-    return trace_and_norm(InMemory(diagonal, keeps=False).solve(z).inner_products())
 
 
 def noise_and_bias(trace: float, norm: float) -> float:

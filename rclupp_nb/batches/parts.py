@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -76,12 +75,8 @@ class InParts(Tall):
         """Return what makes a part from its `x`, `offset` and `b`. It holds none of the data."""
         return functools.partial(InMemory, keeps=False, pending=self.pending, summing=self.summing)
 
-    @abstractmethod
-    def _reduce(self, stage: str, operation: Operation, combine: Callable[..., Array]) -> Array:
-        """Return an operation's results on the parts that have rows, combined in a fixed tree."""
-
     def inner_products(self) -> Array:
-        return self._reduce("gram", InMemory.inner_products, add)
+        return self.reduce("gram", InMemory.inner_products, add)
 
     def peaks(self, name: str = "X") -> Array:
         if 0 in self.shape:
@@ -89,15 +84,15 @@ class InParts(Tall):
         if self.undropped is not None:
             return self.undropped.peaks(name)
         operation = functools.partial(InMemory.peaks, name=name)
-        return self._reduce("check", operation, lambda *peaks: np.max(peaks, axis=0))
+        return self.reduce("check", operation, lambda *peaks: np.max(peaks, axis=0))
 
     def householder_r(self) -> Array:
         merge = functools.partial(merge_r, self.shape[1])
-        return self._reduce("householder", r_of, merge)
+        return self.reduce("householder", r_of, merge)
 
     def normal_residual(self, solution: Array) -> Array:
         operation = functools.partial(InMemory.normal_residual, solution=solution)
-        return self._reduce("refine", operation, lambda *pairs: sum_pairs(np.stack(pairs)))
+        return self.reduce("refine", operation, lambda *pairs: sum_pairs(np.stack(pairs)))
 
 
 def times_columns(part: Array, factors: Array) -> Array:

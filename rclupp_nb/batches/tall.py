@@ -69,7 +69,7 @@ class InBatches(InParts):
         b = None if self.read_b is None else self.read_b(k)
         return self._opener()(self.read(k), offset=self._offsets[k], b=b)
 
-    def _reduce(self, stage: str, operation: Operation, combine: Callable[..., Array]) -> Array:
+    def reduce(self, stage: str, operation: Operation, combine: Callable[..., Any]) -> Any:
         return _in_tree(self._batches, lambda k: operation(self._open(k)), combine)
 
     def sketch(self, s: Sketch) -> Array:

@@ -67,7 +67,7 @@ class OnDask(InParts):
         parts = delayed_chunks(self._map(stage, operation))
         return [part for part, height in zip(parts, self.x.chunks[0], strict=True) if height]
 
-    def _reduce(self, stage: str, operation: Operation, combine: Callable[..., Array]) -> Array:
+    def reduce(self, stage: str, operation: Operation, combine: Callable[..., Any]) -> Any:
         result: Array = reduce_in_tree(stage, combine, self._parts(stage, operation)).compute()
         return result
 
@@ -77,11 +77,11 @@ class OnDask(InParts):
         if isinstance(first, DenseSketch):
             finite_peaks(first.matrix, "sketch")  # a task would not know the position in the whole
             with_columns = dataclasses.replace(self, b=in_rows(first.matrix.T, self.x.chunks[0]))
-            total = with_columns._reduce("sketch", _sketch_by_own_columns, add)
+            total = with_columns.reduce("sketch", _sketch_by_own_columns, add)
         else:
             while later and not isinstance(later[0], DenseSketch):
                 first = SketchSequence([first, later.pop(0)])
-            total = self._reduce("sketch", functools.partial(InMemory.sketch, s=first), add)
+            total = self.reduce("sketch", functools.partial(InMemory.sketch, s=first), add)
         return InMemory(total).sketch(SketchSequence(later)) if later else total
 
     def scaled(self, factors: Array) -> Self:

@@ -14,8 +14,9 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.drivers.inner_products import InnerProduct, as_inner_product
 from rclupp_nb.drivers.output import as_output
 from rclupp_nb.drivers.preconditioning import INDEPENDENT, noise_level
-from rclupp_nb.drivers.route import equilibrate, unscaled
+from rclupp_nb.drivers.scaling import equilibrate, unscaled
 from rclupp_nb.kernels.deflation import Deflate, Overlap
+from rclupp_nb.kernels.norms import inverse_sizes
 from rclupp_nb.kernels.product import triangular_product
 from rclupp_nb.kernels.stages import ReadRows
 from rclupp_nb.kernels.sweep import sweep
@@ -200,7 +201,7 @@ class _Extension:
 
     def _predicted_overlap(self, left_over: Array, r: Array) -> Array | None:
         """Return VᴴBQ without a pass, if R is so well conditioned that this can be trusted."""
-        trace = accuracy.inverse_sizes(r, column_norms(r))[0]
+        trace = inverse_sizes(r, column_norms(r))[0]
         is_trusted = trace <= _WELL_CONDITIONED * len(r)
         return InMemory(left_over).solve(r).result() if is_trusted else None
 

@@ -5,8 +5,7 @@ import math
 
 import numpy as np
 
-from rclupp_nb.algorithms.accuracy import column_norms, noise_and_bias, tolerance
-from rclupp_nb.algorithms.runs import Run
+from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array, ldexp
 from rclupp_nb.batches.inputs import Regression
 from rclupp_nb.drivers.heavy_rows import (
@@ -14,31 +13,24 @@ from rclupp_nb.drivers.heavy_rows import (
     has_heavy_rows,
     reduce_by_grades,
 )
-from rclupp_nb.drivers.preconditioning import Start, noise_level
 from rclupp_nb.drivers.reduced import (
     Reduced,
-    fold,
     gathered,
     reduce_rows,
     solve,
-    solve_adjoint,
     stacked,
     triangular,
 )
 from rclupp_nb.drivers.refinement import remaining_squares, squares_at
-from rclupp_nb.drivers.route import Scaled, _checked_passes, _is_moderate, equilibrate, factor
+from rclupp_nb.drivers.route import factor, factor_like
+from rclupp_nb.drivers.scaling import Scaled, equilibrate
 from rclupp_nb.drivers.towers import Block, Towers, as_block, graded
-from rclupp_nb.errors import BreakdownError
-from rclupp_nb.kernels.norms import estimate_inverse_trace
-from rclupp_nb.kernels.peaks import column_peaks
 from rclupp_nb.tall import InMemory, Tall
 
 # A batch with fewer entries, or fewer rows for each column, has little to gain from the fast path.
 _FEW_ENTRIES, _FEW_ROWS_EACH = 1 << 15, 4
 # A weighted or sparse batch with no more entries is held whole.
 _HELD_ENTRIES = 1 << 20
-# An R that is nearer than this to singular, in units of the noise, is no guide to the next batch.
-_CLEAR_OF_NOISE = 0.1
 _ALIKE = 4  # the largest ratio of columns that count as equally long
 
 
@@ -60,7 +52,7 @@ def _with_misfit(scaled: Scaled, b: Tall, exponents: Array) -> Reduced:
         if not (terms <= HARMLESS_CONDITION * column_norms(scaled.qt_b)).all():
             # The batch's own solution is large and inexact, so b is factored as a part of A.
             operation = functools.partial(_reduce_with_b, exponents)
-            return fold(scaled.x, "reduce", operation, lambda *parts: triangular(stacked(parts)))
+            return scaled.x.reduce("reduce", operation, lambda *parts: triangular(stacked(parts)))
         squares = squares_at(scaled.x, x)
     return Reduced(scaled.r, scaled.qt_b, np.sqrt(squares), b.shape[0], exponents)
 
@@ -79,26 +71,6 @@ def _guide(towers: Towers, a: Tall) -> Array | None:
     return np.asfortranarray(ldexp(earlier.r, earlier.exponents))
 
 
-def _factor_like(a: Tall, r: Array) -> Scaled | None:
-    """Factor a batch with no sketch, if it is enough like rows with this R to pass the check."""
-    n = len(r)
-    trace = estimate_inverse_trace(r) if r.diagonal().all() else math.inf
-    if not math.sqrt(trace) * noise_level(n, a.dtype) < _CLEAR_OF_NOISE:
-        return None
-    is_easy = noise_and_bias(trace, 2 * trace / math.sqrt(n)) < tolerance(n)
-    start = Start(None, a, None) if is_easy else Start(None, a.solve(r), r)  # type: ignore[arg-type]
-    try:
-        factors = _checked_passes(Run(a.dtype), start)
-    except BreakdownError:
-        return None
-    if factors is None or not _is_moderate(column_peaks(factors.r)):
-        return None
-    last, crossed = factors.passes[-1], factors.passes[-1].q.cross()
-    return Scaled(
-        a, None, None, factors.r, solve_adjoint(last.z, crossed) if crossed.size else crossed
-    )
-
-
 def blocks_of(batch: Regression, towers: Towers) -> list[tuple[int, Block]]:
     """Check a batch of rows in double precision, and return its graded blocks for these towers."""
     (m, n), k = batch.a.shape, batch.b.shape[1]
@@ -112,7 +84,7 @@ def blocks_of(batch: Regression, towers: Towers) -> list[tuple[int, Block]]:
         exponents = equilibrate(a, "A")[1]
     else:
         guide = _guide(towers, a)
-        if guide is not None and (scaled := _factor_like(a, guide)):
+        if guide is not None and (scaled := factor_like(a, guide)):
             # Heavy rows in it could then add no larger errors than the earlier rows have.
             is_harmless = bool((column_norms(scaled.r) <= _ALIKE * column_norms(guide)).all())
         scaled = scaled or factor(a, rng=0, wants_q=False, name="A")

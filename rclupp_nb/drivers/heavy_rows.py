@@ -18,7 +18,7 @@ from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arrays import Array, ldexp
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse, within
 from rclupp_nb.drivers.rank import column_lengths, judge, rounding_noise, singular_values, too_short
-from rclupp_nb.drivers.reduced import Reduced, fold, reduce_rows, stacked, times, triangular
+from rclupp_nb.drivers.reduced import Reduced, reduce_rows, stacked, times, triangular
 from rclupp_nb.kernels.pivoting import pivoted_qr
 from rclupp_nb.tall import InMemory, Tall
 
@@ -82,7 +82,7 @@ def are_uneven(counts: Array, n: int) -> bool:
 
 def has_heavy_rows(a: Tall) -> bool:
     """Return whether the rows `are_uneven`, at the cost of one pass."""
-    counts = fold(a, "row_sizes", _count_grades, lambda *parts: np.sum(parts, axis=0))
+    counts = a.reduce("row_sizes", _count_grades, lambda *parts: np.sum(parts, axis=0))
     return are_uneven(counts, a.shape[1])
 
 
@@ -153,7 +153,7 @@ def _lightened(part: Reduced, grades: int) -> Reduced:
 
 def reduce_by_grades(a: Tall, exponents: Array) -> Grades:
     """Return a reduced problem for each grade of the rows, with columns over 2**exponents."""
-    return fold(a, "heavy_rows", functools.partial(_reduce_grades, exponents), _merge_grades)
+    return a.reduce("heavy_rows", functools.partial(_reduce_grades, exponents), _merge_grades)
 
 
 def count_rows(grades: Grades) -> Array:

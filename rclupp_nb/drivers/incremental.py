@@ -22,7 +22,7 @@ from rclupp_nb.drivers.least_squares import first_solution, in_users_units
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse
 from rclupp_nb.drivers.rank import as_rcond, invert, pseudoinverse, singular_values
 from rclupp_nb.drivers.reduced import Reduced, stacked, times, triangular
-from rclupp_nb.drivers.route import Scaled, require_representable
+from rclupp_nb.drivers.scaling import Scaled, require_representable
 from rclupp_nb.drivers.towers import Block, Towers, as_grades, with_blocks
 from rclupp_nb.tall import InMemory
 from rclupp_nb.validation import as_array, is_sparse, require_matrix, working_dtype

@@ -11,7 +11,8 @@ import numpy as np
 from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arrays import Array
 from rclupp_nb.drivers.pivots import pivoted
-from rclupp_nb.drivers.route import Scaled, equilibrate, factor
+from rclupp_nb.drivers.route import factor
+from rclupp_nb.drivers.scaling import Scaled, equilibrate
 from rclupp_nb.kernels.reconstruction import signed_lu
 from rclupp_nb.kernels.stages import Multiply, Solve
 from rclupp_nb.kernels.unsplit import Reflectors

@@ -26,13 +26,8 @@ from rclupp_nb.drivers.rank import (
 )
 from rclupp_nb.drivers.reduced import Reduced, gathered
 from rclupp_nb.drivers.refinement import can_refine, refined, squared_residuals
-from rclupp_nb.drivers.route import (
-    FASTER,
-    equilibrate,
-    factor,
-    log_householder,
-    require_representable,
-)
+from rclupp_nb.drivers.route import FASTER, factor, log_householder
+from rclupp_nb.drivers.scaling import equilibrate, require_representable
 from rclupp_nb.drivers.svd import small_svd
 from rclupp_nb.kernels.small_least_squares import SmallLeastSquares
 from rclupp_nb.tall import InMemory, Tall

@@ -5,7 +5,7 @@ import numpy as np
 from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arrays import Array, ldexp
-from rclupp_nb.drivers.route import Scaled
+from rclupp_nb.drivers.scaling import Scaled
 from rclupp_nb.kernels.pivoting import pivoted_qr
 
 

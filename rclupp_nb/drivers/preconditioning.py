@@ -12,7 +12,7 @@ from rclupp_nb.algorithms.steps import solve
 from rclupp_nb.arrays import Array
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.kernels.guards import AddNoise
-from rclupp_nb.kernels.norms import estimate_inverse_trace
+from rclupp_nb.kernels.norms import estimate_inverse_trace, inverse_sizes
 from rclupp_nb.sketches import CountSketch, SampledSketch
 from rclupp_nb.tall import InMemory, Tall
 
@@ -20,6 +20,8 @@ from rclupp_nb.tall import InMemory, Tall
 _EASY_SHARE = 0.9
 # A column this many times the noise level from the span of the others is left as it is.
 INDEPENDENT = 1024
+# An R that is nearer than this to singular, in units of the noise, is no guide to another matrix.
+_CLEAR_OF_NOISE = 0.1
 
 
 class Start(NamedTuple):
@@ -28,7 +30,7 @@ class Start(NamedTuple):
     `noise` has the norm of what was added to each column. One that `is_zero` was replaced.
     """
 
-    sketch: CountSketch
+    sketch: CountSketch | None
     q: Tall
     r: Array | None
     noise: Array | None = None
@@ -45,7 +47,7 @@ def _is_easy(r: Array, trace: float, size: int) -> bool:
     limit = _EASY_SHARE * accuracy.tolerance(len(r)) / (1 - len(r) / size)
     return (
         accuracy.noise_and_bias(trace, 0) <= limit
-        and accuracy.noise_and_bias(*accuracy.inverse_sizes(r, accuracy.column_norms(r))) <= limit
+        and accuracy.noise_and_bias(*inverse_sizes(r, accuracy.column_norms(r))) <= limit
     )
 
 
@@ -69,6 +71,16 @@ def start(run: Run, x: Tall, sketch: CountSketch, x_s: Array, margin: float) -> 
         whole = CountSketch(sketch.size, sketch.nonzeros, rng=sketch._key)
         return start(run, x, whole, run.sketch(whole, x), margin)
     return _noisy_start(run, x, sketch, x_s)
+
+
+def start_like(x: Tall, r: Array) -> Start | None:
+    """Return the start that would suit a matrix with this R, unless that is nearly singular."""
+    n = len(r)
+    trace = estimate_inverse_trace(r) if r.diagonal().all() else math.inf
+    if not math.sqrt(trace) * noise_level(n, x.dtype) < _CLEAR_OF_NOISE:
+        return None
+    is_easy = accuracy.noise_and_bias(trace, 2 * trace / math.sqrt(n)) < accuracy.tolerance(n)
+    return Start(None, x, None) if is_easy else Start(None, x.solve(r), r)
 
 
 def _noisy_start(run: Run, x: Tall, sketch: CountSketch, x_s: Array) -> Start:

@@ -2,8 +2,6 @@
 
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +11,9 @@ from rclupp_nb.algorithms.accuracy import column_norms, frobenius
 from rclupp_nb.arrays import Array, adjoint, ldexp
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse, of_basis, of_triangle, shortest_preimage
 from rclupp_nb.drivers.reduced import Reduced, adjoint_times
-from rclupp_nb.drivers.route import require_representable
+from rclupp_nb.drivers.scaling import require_representable
 from rclupp_nb.drivers.svd import small_svd
+from rclupp_nb.errors import warn
 
 _EPS64 = float(np.finfo(np.float64).eps)
 # Centring leaves errors of up to this many epsilons even in a few rows, since a mean may be
@@ -170,11 +169,12 @@ def _by_default(
         rank += int(needed.max(initial=-1)) + 1
     if rank > sure:
         involved = np.flatnonzero(column_norms(vh[sure:rank]) > 0.1 / math.sqrt(n))
-        _warn(
+        warn(
             f"A is nearly rank deficient: {_named(involved)} independent only to "
             f"{s[rank - 1] / largest:.0e}, which may be rounding noise. That was kept since the "
             "fit to b needs it, so the coefficients are sensitive: centre or drop such columns, "
-            "or pass rcond to choose the rank yourself"
+            "or pass rcond to choose the rank yourself",
+            np.exceptions.RankWarning,
         )
     return of_rank(rank)
 
@@ -203,10 +203,11 @@ def _warn_of_short_columns(problem: Reduced, s: Array, user_lengths: Array, rank
     if len(short):
         share = frobenius(user_lengths[short, None] / largest)
         rcond = 10.0 ** math.ceil(math.log10(max(2 * share, 4 * n * _EPS64)))
-        _warn(
+        warn(
             f"{_named(short)} too short beside the rest of A to tell rounding noise from small "
             f"units, and was kept. If it is noise, rcond={rcond:.0e} drops it; if it is data, "
-            "scale it up or pass rcond=0"
+            "scale it up or pass rcond=0",
+            np.exceptions.RankWarning,
         )
 
 
@@ -216,11 +217,3 @@ def _named(columns: Array) -> str:
         return f"column {listed} is"
     rest = len(columns) - _NAMED_COLUMNS
     return f"the set of columns {listed}{f' and {rest} more' if rest > 0 else ''} is"
-
-
-def _warn(message: str) -> None:
-    """Issue a `RankWarning` at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rclupp_nb."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, np.exceptions.RankWarning, stacklevel=level)

@@ -49,13 +49,6 @@ def solve(r: Array, b: Array) -> Array:
     return solve_adjoint(adjoint(r)[::-1, ::-1], b[::-1])[::-1]
 
 
-def fold(
-    a: Tall, stage: str, operation: Callable[[InMemory], Part], combine: Callable[..., Part]
-) -> Part:
-    """Return an operation's results on the blocks of rows of `a`, combined."""
-    return operation(a) if isinstance(a, InMemory) else a._reduce(stage, operation, combine)  # type: ignore[attr-defined]
-
-
 def gathered(a: Tall, b: Tall, most_entries: int) -> tuple[Tall, Tall]:
     """Return A and b as arrays if they come in batches and are small, which saves overhead.
 

@@ -9,7 +9,7 @@ from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array
 from rclupp_nb.batches.parts import add
 from rclupp_nb.drivers.pseudoinverse import Pseudoinverse
-from rclupp_nb.drivers.reduced import fold, times
+from rclupp_nb.drivers.reduced import times
 from rclupp_nb.kernels.refinement import DOUBT, PROGRESS_ROWS, SQUARES, advance
 from rclupp_nb.tall import InMemory, Tall
 
@@ -55,7 +55,7 @@ def _squares_of_block(block: InMemory) -> Array:
 
 def remaining_squares(b: Tall, coordinates: Array) -> Array | None:
     """Return ‖b‖² less the squares of its `coordinates`, unless too many digits would cancel."""
-    total = fold(b, "squares", _squares_of_block, add)
+    total = b.reduce("squares", _squares_of_block, add)
     rest = total - column_norms(coordinates) ** 2
     return rest if (rest >= float(np.finfo(b.dtype).eps) ** _CANCELLED * total).all() else None
 
@@ -68,7 +68,7 @@ def _residual_squares_of_block(x: Array, block: InMemory) -> Array:
 
 def squares_at(a: Tall, x: Array) -> Array:
     """Return ‖b - A x‖² in working precision, at the cost of a pass over A."""
-    return fold(a, "residual", functools.partial(_residual_squares_of_block, x), add)
+    return a.reduce("residual", functools.partial(_residual_squares_of_block, x), add)
 
 
 def squared_residuals(a: Tall, b: Tall, qt_b: Array, inverse: Pseudoinverse) -> Array:

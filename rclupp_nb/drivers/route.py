@@ -1,9 +1,7 @@
 """The route of `qr`: the fast path if it checks out, Householder QR if not."""
 
 import logging
-import warnings
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,23 +9,21 @@ from rclupp_nb.algorithms import accuracy
 from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass
 from rclupp_nb.algorithms.runs import Run
 from rclupp_nb.algorithms.steps import householder_with_q
-from rclupp_nb.arrays import Array, adjoint, ldexp
+from rclupp_nb.arrays import Array, adjoint
 from rclupp_nb.drivers import preconditioning
 from rclupp_nb.drivers.preconditioning import INDEPENDENT, Start, noise_level
-from rclupp_nb.errors import AccuracyWarning, BreakdownError, RangeError
-from rclupp_nb.kernels.peaks import MODERATE, column_peaks
+from rclupp_nb.drivers.scaling import Scaled, equilibrate, has_moderate_columns
+from rclupp_nb.errors import BreakdownError
 from rclupp_nb.runtime.sizes import is_small_matrix
 from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch, SampledSketch
 from rclupp_nb.tall import InMemory, Summing, Tall
 from rclupp_nb.validation import Seed
 
-AnyTall = TypeVar("AnyTall", bound=Tall)
-
 logger = logging.getLogger("rclupp_nb")
 
 # Every result is checked, so the first sketch can be cheaper than a safe one: it has few
 # nonzeros, and samples a matrix that has many rows for each of its own.
-_FIRST_NONZEROS, _WIDEST_SPACING, _LEAST_ROWS_EACH = 2, 8, 16
+_FIRST_NONZEROS, _WIDEST_SPACING, _LEAST_ROWS_EACH = 2, 8, 8
 _MOST_PASSES = 3
 # Householder QR is faster with fewer rows than this for each column.
 _LEAST_ASPECT = 4
@@ -38,74 +34,15 @@ _DEPENDENCE_MARGINS = 2, INDEPENDENT
 FASTER = "it is faster at this shape"
 
 
-class Scaled(NamedTuple):
-    """X = q r 2**exponents, where `x` is X with its columns divided by 2**exponents."""
-
-    x: Tall
-    exponents: Array | None  # None if X needed no scaling
-    q: Tall | None
-    r: Array
-    qt_b: Array
-
-    def unscaled_r(self) -> Array:
-        """Return the R of X, or say why the floating-point type cannot hold it."""
-        return unscaled(self.r, self.exponents, stacklevel=5)
-
-
-def unscaled(scaled: Array, exponents: Array | None, stacklevel: int = 3) -> Array:
-    """Return the R whose columns are these times 2**exponents, if its type can hold it."""
-    if exponents is None:
-        return scaled
-    with np.errstate(over="ignore", under="ignore"):
-        r = ldexp(scaled, exponents)
-        lost = accuracy.column_norms(ldexp(r, -exponents) - scaled)
-        require_representable(r, "R")
-        half_tolerance = accuracy.tolerance(r.shape[1]) * np.finfo(r.dtype).eps / 4
-        spoiled = lost > half_tolerance * accuracy.column_norms(scaled)
-    if spoiled.any():
-        warnings.warn(
-            f"R cannot be represented accurately in {r.dtype}: column {np.argmax(spoiled)} "
-            "underflows. Q is accurate; for R, scale the input up",
-            AccuracyWarning,
-            stacklevel=stacklevel,
-        )
-    return r
-
-
-def require_representable(result: Array, name: str) -> Array:
-    """Return a result, unless it has overflowed."""
-    if not (finite := np.isfinite(np.atleast_2d(result)).all(axis=0)).all():
-        raise RangeError(
-            f"{name} cannot be represented in {result.dtype}: column {np.argmin(finite)} "
-            "overflows. Scale the input down."
-        )
-    return result
-
-
-def _is_moderate(peaks: Array) -> bool:
-    limit = MODERATE[peaks.dtype]
-    return all(peak == 0 or 1 / limit < peak < limit for peak in peaks.tolist())
-
-
-def equilibrate(x: AnyTall, name: str) -> tuple[AnyTall, Array | None]:
-    """Refuse NaN and Inf; if any column is extreme, scale all to about 1 by powers of two."""
-    peaks = x.peaks(name)
-    if _is_moderate(peaks):
-        return x, None
-    reach = np.finfo(x.dtype).maxexp - 2  # the factors themselves must be normal numbers
-    exponents = np.clip(np.frexp(peaks)[1], -reach, reach)
-    logger.debug("scaling the columns of %s by powers of two", name)
-    return x.scaled(np.ldexp(peaks.dtype.type(1), -exponents)), exponents
-
-
-def sketch_size(m: int, n: int) -> int:
-    """Return the rows of the sketch: more cost nothing to apply, but something to factor."""
-    return (4 if m >= 64 * n else 2) * n + 64
+def sketch_size(x: Tall) -> int:
+    """Return the rows of the sketch: more are free to apply, but not to factor or to hold."""
+    m, n = x.shape
+    return (4 if m >= (64 if x.can_sample else 512) * n else 2) * n + 64
 
 
 def sketches(x: Tall, rng: Seed) -> Iterator[CountSketch]:
     """Yield the sketches to try, the cheapest first."""
-    size = sketch_size(*x.shape)
+    size = sketch_size(x)
     spacing = min(x.shape[0] // (_LEAST_ROWS_EACH * size), _WIDEST_SPACING)
     if x.can_sample and spacing > 1:
         yield SampledSketch(size, _FIRST_NONZEROS, spacing, rng)
@@ -157,7 +94,7 @@ def _attempt(run: Run, x: Tall, sketch: CountSketch, x_s: Array, margin: float) 
         return None
     # A sample can miss rows so large that X should have been scaled.
     is_sample = isinstance(sketch, SampledSketch)
-    if factors is None or (is_sample and not _is_moderate(column_peaks(factors.r))):
+    if factors is None or (is_sample and not has_moderate_columns(factors.r)):
         logger.debug("%r failed the accuracy check", sketch)
         return None
     if start.is_zero is not None:
@@ -200,18 +137,32 @@ def factor(
         x_s = run.sketch(sketch, x)
         # This finds NaN and Inf without a pass of its own. Any that a sample misses break down
         # its attempt, and every entry of X reaches the next sketch.
-        if exponents is None and not _is_moderate(column_peaks(x_s)):
+        if exponents is None and not has_moderate_columns(x_s):
             x, exponents = equilibrate(x, name)
             x_s = run.sketch(sketch, x)
         if factors := _attempt(run, x, sketch, x_s, margin * adds_noise):
-            last = factors.passes[-1]
-            qt_b = last.q.cross()
-            if qt_b.size:
-                qt_b = adjoint(InMemory(adjoint(qt_b)).solve(last.z).result())
-            return Scaled(x, exponents, factors.q, factors.r, qt_b)
+            return _with_qt_b(x, exponents, factors)
     if exponents is None:
         x, exponents = equilibrate(x, name)
     return _householder(run, x, exponents, wants_q, "the fast path failed its checks")
+
+
+def factor_like(x: Tall, r: Array) -> Scaled | None:
+    """Factor X with no sketch, if it is enough like a matrix with this R to pass the check."""
+    try:
+        start = preconditioning.start_like(x, r)
+        factors = start and _checked_passes(Run(x.dtype), start)
+    except BreakdownError:
+        return None
+    return _with_qt_b(x, None, factors) if factors and has_moderate_columns(factors.r) else None
+
+
+def _with_qt_b(x: Tall, exponents: Array | None, factors: Factors) -> Scaled:
+    last = factors.passes[-1]
+    qt_b = last.q.cross()
+    if qt_b.size:
+        qt_b = adjoint(InMemory(adjoint(qt_b)).solve(last.z).result())
+    return Scaled(x, exponents, factors.q, factors.r, qt_b)
 
 
 def log_householder(shape: tuple[int, ...], reason: str) -> None:

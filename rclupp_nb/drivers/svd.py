@@ -12,7 +12,8 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.batches import as_tall
 from rclupp_nb.drivers.complete import completed, require_room
 from rclupp_nb.drivers.lapack_form import factor_like_lapack
-from rclupp_nb.drivers.route import FASTER, Scaled, factor, log_householder, require_representable
+from rclupp_nb.drivers.route import FASTER, factor, log_householder
+from rclupp_nb.drivers.scaling import Scaled, require_representable
 from rclupp_nb.drivers.stacks import factor_together, over_stack
 from rclupp_nb.kernels.small import factor_small
 from rclupp_nb.kernels.stacks import multiply_stack

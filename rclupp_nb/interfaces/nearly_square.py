@@ -4,7 +4,7 @@ import numpy as np
 
 from rclupp_nb.arithmetic.native import native
 from rclupp_nb.arrays import Array, ldexp
-from rclupp_nb.drivers.route import require_representable
+from rclupp_nb.drivers.scaling import require_representable
 from rclupp_nb.drivers.stacks import at_position
 from rclupp_nb.drivers.svd import SVDResult, small_svd
 from rclupp_nb.kernels.bidiagonal import bidiagonalize

@@ -14,14 +14,13 @@ from numpy.typing import ArrayLike
 from rclupp_nb.algorithms.checked import QRResult
 from rclupp_nb.arrays import Array
 from rclupp_nb.drivers import least_squares
-from rclupp_nb.drivers.route import require_representable
+from rclupp_nb.drivers.scaling import require_representable
 from rclupp_nb.drivers.svd import SVDResult
-from rclupp_nb.errors import BreakdownError
+from rclupp_nb.errors import LinAlgError
 from rclupp_nb.interfaces import lapack
 
 __all__ = ["LinAlgError", "lstsq", "qr", "svd"]
 
-LinAlgError: Any = BreakdownError.__base__
 
 _DEPRECATED_MODES = {"f": "full", "full": "full", "e": "economic", "economic": "economic"}
 

@@ -14,8 +14,8 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.drivers import least_squares
 from rclupp_nb.drivers.complete import over_zeros
 from rclupp_nb.drivers.stacks import at_position
+from rclupp_nb.errors import LinAlgError
 from rclupp_nb.interfaces import lapack
-from rclupp_nb.interfaces.numpy_linalg import LinAlgError
 from rclupp_nb.validation import require_choice
 
 __all__ = ["LinAlgError", "lstsq", "qr", "svd"]

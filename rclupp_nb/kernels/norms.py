@@ -9,10 +9,14 @@ from rclupp_nb.arithmetic.native import Native, native
 from rclupp_nb.arithmetic.operations import mul
 from rclupp_nb.arithmetic.vectors import entry, lanes, random_signs, store
 from rclupp_nb.arrays import Array
+from rclupp_nb.kernels.gram import add_gram
+from rclupp_nb.kernels.panel import column_major, fill
 from rclupp_nb.kernels.triangular import solve_panel
 from rclupp_nb.runtime.jit import inline, kernel
+from rclupp_nb.runtime.sizes import panel_rows
 
 _PROBES = 48  # a whole number of strips
+_INVERSE_ROWS = 120  # no more than a panel has
 
 
 @inline
@@ -31,7 +35,7 @@ def upper_norm(a: Array) -> float:
 
 
 @kernel
-def trace_and_norm(g: Array) -> tuple[float, float]:
+def _trace_and_norm(g: Array) -> tuple[float, float]:
     """Return the trace and the Frobenius norm of the Hermitian matrix with this upper triangle."""
     trace = total = 0.0
     for j in range(len(g)):
@@ -112,3 +116,27 @@ def _probe_inverse(arithmetic: Native, r: Array, probes: Array) -> float:
 def estimate_inverse_trace(r: Array) -> float:
     """Estimate the trace of Ĝ⁻¹ for G = RᴴR, from a few random rows (Hutchinson); R is moderate."""
     return _probe_inverse(native(r.dtype), r, np.empty((_PROBES, len(r)), r.dtype, order="F"))
+
+
+@kernel
+def _add_inverse_rows(arithmetic: Native, r: Array, norms: Array, g: Array, panel: Array) -> None:
+    rows = min(len(r), _INVERSE_ROWS)
+    fill(panel, 0)
+    for i in range(rows):
+        panel[i, i] = norms[i]
+    solve_panel(arithmetic, panel, panel, r, rows, 0, 0)
+    add_gram(arithmetic, g, panel, rows, 0, 0)
+
+
+def inverse_sizes(r: Array, norms: Array) -> tuple[float, float]:
+    """Return the trace and the Frobenius norm of Ĝ⁻¹, for G = RᴴR and the column norms of R."""
+    # The Gram matrix of diag(norms) R⁻¹, a triangle, has the eigenvalues of that inverse.
+    n, norms = len(r), norms.astype(float, copy=False)
+    g, panel = (
+        np.zeros((n, n), r.dtype, "F"),
+        column_major(r.dtype, 1, panel_rows(r.itemsize), n)[0],
+    )
+    for top in range(0, n, _INVERSE_ROWS):
+        rest = r[top:, top:], norms[top:], g[top:, top:], panel[:, top:]
+        _add_inverse_rows(native(r.dtype), *rest)
+    return _trace_and_norm(g)

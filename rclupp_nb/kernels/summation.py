@@ -61,7 +61,7 @@ def tree_sum(
     *arguments: Any,
     upper: bool = False,
 ) -> Array:
-    """Return the sum over all chunks, as ``slots[0]``.
+    """Return the sum over all chunks.
 
     The task gets `first` and free slots before `arguments`, and writes chunk c into slot
     ``c - first``.
@@ -76,5 +76,5 @@ def tree_sum(
         while waiting > (1 if last == plan.chunks else wave.bit_count()):
             fold(plan.arithmetic, slots[waiting - 2 : waiting], upper)
             waiting -= 1
-    total: Array = slots[0]
-    return total
+    # A view would keep all the slots alive.
+    return slots[0] if len(slots) == 1 else slots[0].copy("K")

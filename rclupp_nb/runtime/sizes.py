@@ -61,7 +61,7 @@ LONG_FLOPS = 1_000_000_000
 # Work for each thread between two returns to Python, where Ctrl-C is noticed.
 WAVE_FLOPS = 4_000_000_000
 # Partial sums that a thread holds at a time, unless that makes more than this many waves.
-WAVE_BYTES, FEW_WAVES = 1 << 21, 6
+WAVE_BYTES, FEW_WAVES = 1 << 20, 6
 
 
 def ceil_div(count: int, size: int) -> int:

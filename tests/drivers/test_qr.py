@@ -135,8 +135,8 @@ def test_an_r_beyond_the_range_is_reported(shape):
         qr(x)
     x[:, 3] = 5e-324
     with pytest.warns(AccuracyWarning, match="column 3 underflows") as caught:
-        qr(x)
-    assert caught[0].filename == __file__
+        qr(x), svd(x), qr(x[None])
+    assert [warning.filename for warning in caught] == [__file__] * 3
     x[:, 3] = 0
     x[7, 3] = 1.7e308
     check(x)
@@ -287,7 +287,7 @@ def test_results_have_numpys_fields():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"mode": "complete"}, "'complete'.*'reduced'"),
+        ({"mode": "raw"}, "'raw'.*'reduced'"),
         ({"pivoting": "no"}, "'no'"),
         ({"rng": -1}, "-1"),
     ],
