@@ -63,10 +63,12 @@ def report(benchmark, request):
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="small sizes, whose times mean nothing")
+    parser.addoption("--most-rounds", type=int, default=timing.most_rounds, help="of one figure")
 
 
 def pytest_configure(config):
     timing.quick = config.getoption("--quick")
+    timing.most_rounds = max(config.getoption("--most-rounds"), 1)
 
 
 def pytest_itemcollected(item):

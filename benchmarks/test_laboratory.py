@@ -25,19 +25,18 @@ from rclupp_nb.arithmetic.state import ROUNDINGS
 
 # Each setting of fp16, with the most time over native arithmetic to aim for.
 SETTINGS = [
-    *(("rounding", mode, 15 if mode == "nearest" else 60) for mode in ROUNDINGS),
-    ("subnormals", False, 60),
-    ("fused", False, 60),
-    ("accumulate", "fp32", None),
-    ("summation", "recursive", None),
+    *(({"rounding": mode}, 15 if mode == "nearest" else 60) for mode in ROUNDINGS),
+    ({"subnormals": False}, 60),
+    ({"fused": False}, 60),
+    ({"accumulate": "fp32"}, None),
 ]
 
 
 @pytest.mark.filterwarnings("ignore::rclupp_nb.AccuracyWarning")
-@pytest.mark.parametrize(("option", "value", "target"), SETTINGS)
-def test_simulated_rclupp(report, option, value, target):
+@pytest.mark.parametrize(("options", "target"), SETTINGS, ids=str)
+def test_simulated_rclupp(report, options, target):
     x = 100 * matrix(*SMALL, kappa=10)  # within the range of fp16
-    simulated = Arithmetic("fp16", rng=0, **{option: value})
+    simulated = Arithmetic("fp16", rng=0, **options)
     calls = {
         name: functools.partial(rclupp, x, rng=0, arithmetic=arithmetic)
         for name, arithmetic in [("native", None), ("fp16", simulated)]
@@ -50,7 +49,8 @@ def test_simulated_rclupp(report, option, value, target):
         assert residual(x, *result) < 0.1 * np.linalg.norm(x)
 
     times = race(calls, {}, check, seconds=0.5).speedup("native", over="fp16")
-    report.cost(f"`rclupp` in fp16, `{option}={value!r}`: time over native", times, at_most=target)
+    setting = ", ".join(f"{option}={value!r}" for option, value in options.items())
+    report.cost(f"`rclupp` in fp16, `{setting}`: time over native", times, at_most=target)
 
 
 def with_an_fp32_sketch(x, seed=0):

@@ -12,8 +12,10 @@ Calls = Mapping[str, Callable[[], Any]]
 
 # Set by --quick: small sizes and one round, whose times mean nothing.
 quick = False
+# Set by --most-rounds.
+most_rounds = 15
 
-_FEWEST_ROUNDS, _MOST_ROUNDS = 5, 15
+_FEWEST_ROUNDS = 5
 _TURN_SECONDS = 0.02
 # The second best peer races too if its probe is this close: brief calls vary more than long ones.
 _REACH_OF_BRIEF, _REACH_OF_LONG, _BRIEF_SECONDS = 1.4, 1.15, 0.3
@@ -21,8 +23,8 @@ _IDLE_STEP = 0.012
 
 
 def rounds(count: int) -> range:
-    """Return the rounds of a measurement that is not a race."""
-    return range(1 if quick else count)
+    """Return the rounds of a measurement, within the options of this run."""
+    return range(1 if quick else min(count, most_rounds))
 
 
 def settle(most_seconds: float = 0.4) -> None:
@@ -104,7 +106,7 @@ def race(
 
     times: dict[str, list[float]] = {name: [] for name in calls}
     deadline = time.perf_counter() + seconds
-    for done in rounds(_MOST_ROUNDS):
+    for done in rounds(most_rounds):
         if done >= fewest and time.perf_counter() > deadline:
             break
         for name in reversed(calls) if done % 2 else calls:
