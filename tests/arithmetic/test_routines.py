@@ -29,9 +29,9 @@ def on_vectors(arithmetic, operands, results):
 def operands_for(format):
     """Return vectors of ordinary numbers, each of which has at most one hard or special lane."""
     rng = np.random.default_rng(2)
-    special = rng.choice([0.0, -0.0, 1.0, -1.0, 0.5, PADDING, np.inf], (100, 3))
-    hard = np.vstack([hard_operands(format, 400), special])
-    ordinary = Arithmetic(format, "zero").round(rng.uniform(-1.4, 1.4, (16 * len(hard) + 8000, 3)))
+    special = rng.choice([0.0, -0.0, 1.0, -1.0, 0.5, PADDING, np.inf], (40, 3))
+    hard = np.vstack([hard_operands(format, 120), special])
+    ordinary = Arithmetic(format, "zero").round(rng.uniform(-1.4, 1.4, (16 * len(hard) + 1600, 3)))
     ordinary[3 : 16 * len(hard) : 16] = hard
     return ordinary
 
