@@ -14,8 +14,8 @@ from tests.support import METHODS, ROOT, gaussian, seed_for
 GATEWAYS = {"linalg", "dot", "vdot", "inner", "matmul", "tensordot", "vecdot", "matvec", "vecmat"}
 GATEWAYS |= {"cov", "corrcoef", "correlate", "convolve", "polyfit", "ctypeslib", "optimize"}
 ALLOWED = {("errors.py", "np.linalg.LinAlgError"), ("drivers/svd.py", "np.linalg.svd")}
-# OpenMP's thread count; and a parameter that shares its name with `numpy.inner`.
-ALLOWED |= {("runtime/threads.py", "ctypes")}
+# Starting threads, and their count in OpenMP; a parameter that is named like `numpy.inner`.
+ALLOWED |= {(f"runtime/{name}.py", "ctypes") for name in ("threads", "crew")}
 ALLOWED |= {(f"drivers/{name}.py", "inner: Any") for name in ("basis", "inner_products")}
 DIAGNOSTICS = ("analysis/", "__main__.py", "matrix_files.py", "command/")
 

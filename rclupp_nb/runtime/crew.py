@@ -5,10 +5,9 @@ spin. Beside another library's spinning pool, each loop can so cost a whole time
 caller starts on the tasks at once, and a member takes a seat only if it wakes in time.
 """
 
-import _thread
-import contextlib
+import ctypes
 
-import numba
+from numba import types
 
 from rclupp_nb.arrays import Array
 from rclupp_nb.runtime.atomics import (
@@ -20,7 +19,8 @@ from rclupp_nb.runtime.atomics import (
     new_lock,
     release,
 )
-from rclupp_nb.runtime.jit import helper, kernel
+from rclupp_nb.runtime.binding import binder, call, new_record
+from rclupp_nb.runtime.jit import c_address, helper, inline, kernel
 from rclupp_nb.runtime.work_queue import deal, new_queue, work
 
 # Row 0 of the board is the caller's, and describes the job. Each member has a row after it.
@@ -47,9 +47,9 @@ def _join(job: Array, queue: Array) -> bool:
     return seat > 0
 
 
-@kernel
-def _serve(board: Array, queue: Array, member: int) -> None:
-    job, own = board[0], board[member]
+@inline
+def _serve(board: Array, state: int, arguments: tuple[Array, int]) -> int:
+    job, own, queue = board[0], board[arguments[1]], arguments[0]
     while acquire(own[_LOCK], 1):
         idle = 0
         while idle < _GLANCES:
@@ -57,6 +57,17 @@ def _serve(board: Array, queue: Array, member: int) -> None:
             give_way()
         exchange(own, _ASLEEP, 1)
         _join(job, queue)  # one that began just before, and so woke nobody
+    return state
+
+
+def _begin(record: int) -> None:
+    call(record, 0)
+
+
+_bind_member = binder(_serve, lambda _: types.int64)
+_begin_address = c_address(_begin, (types.int64,))
+# Members never end, so what they look at must not be freed.
+_in_use: list[tuple[Array, ...]] = []
 
 
 @kernel
@@ -89,10 +100,13 @@ class Crew:
     def _start(self, member: int) -> None:
         _close_lock(self._board[member])
         if member:
-            arguments = self._board, self.queue, member
-            _serve.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
-            with contextlib.suppress(RuntimeError):  # without the thread, its seat stays empty
-                _thread.start_new_thread(_serve, arguments)
+            record = new_record()
+            _bind_member(record, self._board, self.queue, member)
+            _in_use.append((record, self._board, self.queue))
+            # Unlike Python's threads, this is no green thread under gevent, and holds up no exit.
+            # If it cannot be started, its seat stays empty.
+            addresses = _begin_address(), record.ctypes.data
+            ctypes.pythonapi.PyThread_start_new_thread(*map(ctypes.c_void_p, addresses))
 
     def run(self, record: Array, workers: int, first: int, last: int) -> None:
         """Do the tasks `first` to `last`, with as many of the other workers as turn up."""

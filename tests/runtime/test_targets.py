@@ -17,7 +17,6 @@ def test_a_generic_cpu_without_avx():
 
 
 def test_all_kernels_under_bounds_checking():
-    # On one thread the drivers run as Python loops, since an exception in prange can vanish.
     code = """
         import numpy as np, pytest, rclupp_nb
         from rclupp_nb import blocks
@@ -41,6 +40,7 @@ def test_all_kernels_under_bounds_checking():
                 for s in rclupp_nb.GaussianSketch(2 * n, rng=0), rclupp_nb.CountSketch(5, rng=0):
                     assert np.allclose(blocks.sketch(x, s), s.toarray(m) @ x)
                 assert np.allclose(rclupp_nb.lstsq(x, x[:, :3])[0], np.eye(n)[:, :3])
+                rclupp_nb.orthonormalize(x[:, n // 2 :], q[:, : n // 2])
                 x[:, 0] = 0
                 assert rclupp_nb.lstsq(x, x[:, -1])[2] == n - 1
         assert rclupp_nb.Arithmetic("fp16").round(np.full(20_001, 0.1))[-1] == np.float16(0.1)
