@@ -78,7 +78,7 @@ class Plan:
         self.arithmetic, self.chunks, self.flops = arithmetic, chunks, flops
         slowdown = arithmetic.slowdown
         work = max(flops * slowdown, 1)
-        self.parts = parts
+        self.parts, self.is_long = parts, work >= sizes.LONG_FLOPS
         alone = chunks * parts < 2 or is_small(arithmetic, flops) or arithmetic.is_sequential
         self.workers = 1 if alone else min(threads.available(), chunks * parts)
         planned = self.workers if slowdown == 1 else planned_workers(arithmetic)
@@ -104,8 +104,7 @@ class Plan:
     ) -> None:
         record = new_record()
         task(record, self.arithmetic, *arguments)
-        is_long = self.flops * self.arithmetic.slowdown >= sizes.LONG_FLOPS
-        threads.run(record, workers, first * self.parts, last * self.parts, is_long)
+        threads.run(record, workers, first * self.parts, last * self.parts, self.is_long)
 
     def run(self, task: Task, *arguments: Any) -> None:
         """Launch every wave."""

@@ -40,13 +40,20 @@ def _fold_group(
     _fold_columns(arithmetic, terms, upper, group * FACTOR_COLUMNS, (group + 1) * FACTOR_COLUMNS)
 
 
-def fold(arithmetic: KernelArithmetic, terms: Array, upper: bool = False) -> None:
-    """Add a stack of column-major matrices, or their upper triangles, pairwise into the first."""
+def fold(
+    arithmetic: KernelArithmetic, terms: Array, upper: bool = False, within: Plan | None = None
+) -> None:
+    """Add a stack of column-major matrices, or their upper triangles, pairwise into the first.
+
+    Between the waves of a plan that it is `within`, it uses the threads that are awake for those.
+    """
     flops, width = COPY_FLOPS * terms.size, terms.shape[2]
     if len(terms) < 2 or is_small(arithmetic, flops):
         _fold_columns(arithmetic, terms, upper, 0, width)
     else:
-        Plan(arithmetic, ceil_div(width, FACTOR_COLUMNS), flops).run(_fold_group, terms, upper)
+        plan = Plan(arithmetic, ceil_div(width, FACTOR_COLUMNS), flops)
+        plan.is_long |= within is not None and within.is_long
+        plan.run(_fold_group, terms, upper)
 
 
 def slots_needed(plan: Plan) -> int:
@@ -71,10 +78,10 @@ def tree_sum(
     for wave, (first, last) in enumerate(plan.waves(), start=1):
         free = slots[waiting : waiting + last - first]
         plan.launch(chunk_task, first, last, first, free, *arguments)
-        fold(plan.arithmetic, free, upper)
+        fold(plan.arithmetic, free, upper, plan)
         waiting += 1
         while waiting > (1 if last == plan.chunks else wave.bit_count()):
-            fold(plan.arithmetic, slots[waiting - 2 : waiting], upper)
+            fold(plan.arithmetic, slots[waiting - 2 : waiting], upper, plan)
             waiting -= 1
     # A view would keep all the slots alive.
     return slots[0] if len(slots) == 1 else slots[0].copy("K")

@@ -24,7 +24,7 @@ from rclupp_nb.runtime.jit import c_address, helper, inline, kernel
 from rclupp_nb.runtime.work_queue import deal, new_queue, work
 
 # Row 0 of the board is the caller's, and describes the job. Each member has a row after it.
-_LOCK, _ASLEEP, _JOB, _WORKERS, _SEATS, _BUSY = range(6)
+_LOCK, _ASLEEP, _JOB, _WORKERS, _SEATS, _BUSY, _DISMISSED = range(7)
 # Waking a thread is slow, so one looks at the board this often before it sleeps: a fraction of a
 # millisecond, in which it gives way to any thread that wants the core.
 _GLANCES = 1000
@@ -52,7 +52,7 @@ def _serve(board: Array, state: int, arguments: tuple[Array, int]) -> int:
     job, own, queue = board[0], board[arguments[1]], arguments[0]
     while acquire(own[_LOCK], 1):
         idle = 0
-        while idle < _GLANCES:
+        while idle < _GLANCES and not fetch(job, _DISMISSED):
             idle = 0 if _join(job, queue) else idle + 1
             give_way()
         exchange(own, _ASLEEP, 1)
@@ -74,7 +74,7 @@ _in_use: list[tuple[Array, ...]] = []
 def _lead(board: Array, queue: Array, record: Array, workers: int, first: int, last: int) -> None:
     job = board[0]
     deal(queue, workers, first, last)
-    job[_JOB], job[_WORKERS] = record.ctypes.data, workers
+    job[_JOB], job[_WORKERS], job[_DISMISSED] = record.ctypes.data, workers, False
     exchange(job, _SEATS, workers - 1)
     for member in range(1, workers):
         if exchange(board[member], _ASLEEP, 0):
@@ -107,6 +107,10 @@ class Crew:
             # If it cannot be started, its seat stays empty.
             addresses = _begin_address(), record.ctypes.data
             ctypes.pythonapi.PyThread_start_new_thread(*map(ctypes.c_void_p, addresses))
+
+    def dismiss(self) -> None:
+        """Send the members to sleep now, since other threads are about to need the cores."""
+        self._board[0, _DISMISSED] = True
 
     def run(self, record: Array, workers: int, first: int, last: int) -> None:
         """Do the tasks `first` to `last`, with as many of the other workers as turn up."""

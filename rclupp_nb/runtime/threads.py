@@ -135,6 +135,7 @@ def run(record: Array, workers: int, first: int, last: int, is_long: bool) -> No
             return _crew().run(record, workers, first, last)
         if not _pool_started():
             _start_pool()
+        _crew().dismiss()
         queue = _crew().queue
         deal(queue, workers, first, last)
         setting = numba.get_num_threads()  # this thread's own
