@@ -19,9 +19,9 @@ from rclupp_nb.kernels.sweep import Panel, Stage, stage
 def witnessed_entries(n: int) -> Array:
     """Return the row and column of a few entries above the diagonal, spread at random.
 
-    There are as many as cost about a fiftieth of a solve and a Gram matrix.
+    There are as many as cost about a hundredth of a solve and a Gram matrix.
     """
-    generator, count = np.random.default_rng(n), min(4 * (1 + n * n // 512), n, n * (n - 1) // 2)
+    generator, count = np.random.default_rng(n), min(4 * (1 + n * n // 1024), n, n * (n - 1) // 2)
     rows = generator.permutation(n)[:count]
     columns = (rows + generator.integers(1, max(n, 2), count)) % n
     return np.sort(np.column_stack([rows, columns]))

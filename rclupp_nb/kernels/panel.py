@@ -25,6 +25,8 @@ from rclupp_nb.arrays import Array
 from rclupp_nb.runtime import sizes
 from rclupp_nb.runtime.jit import helper, inline, kernel
 
+_SQUARES_AHEAD = 2
+
 
 @kernel
 def _bytes_to_next_line(buffer: Array) -> int:
@@ -76,6 +78,13 @@ def _copy_columns(source: Array, target: Array, rows: int, columns: int) -> None
         store(target, rows - width, j, load(source, rows - width, j))
 
 
+@inline
+def _prefetch_square(a: Array, i: int, j: int) -> None:
+    """The processor cannot follow the rows of a square by itself, as they share their pages."""
+    for k in range(lanes(a)):
+        prefetch(address(a) + i * a.itemsize + (j + k) * a.strides[1])
+
+
 @helper
 def _copy_transposed(source: Array, target: Array, rows: int, columns: int) -> None:
     width = lanes(source)
@@ -83,10 +92,12 @@ def _copy_transposed(source: Array, target: Array, rows: int, columns: int) -> N
     if columns <= rows:
         for i in range(0, rows, width):
             for j in range(0, columns, width):
+                _prefetch_square(target, j, i + _SQUARES_AHEAD * width)
                 transpose_square(source, min(i, rows - width), min(j, columns - width), target)
     else:
         for j in range(0, columns, width):
             for i in range(0, rows, width):
+                _prefetch_square(source, i, j + _SQUARES_AHEAD * width)
                 transpose_square(source, min(i, rows - width), min(j, columns - width), target)
 
 
