@@ -86,7 +86,10 @@ def advance(
                 best[i, j] = pairs[i, 0]
             rest, doubt = squares[j].real - error**2, 2 * contraction * error**2
             progress[SQUARES, j], progress[DOUBT, j] = rest if rest > doubt else 0, doubt
-        is_done = suffices or not 0 < error < least / 2 or step == MOST_STEPS
+        is_settled = step > 0
+        for i in range(n):
+            is_settled &= abs(change[i]) * lengths[i] <= unnoticed
+        is_done = suffices or is_settled or not 0 < error < least / 2 or step == MOST_STEPS
         progress[LEAST_ERROR, j], progress[IS_DONE, j] = error, is_done
         are_done &= is_done
     return are_done
