@@ -8,8 +8,9 @@ NOTEBOOKS ?= $(wildcard notebooks/*.ipynb)
 run: .venv/has-mtx
 	$(BIN)/python -m rclupp_nb $(ARGS)
 
+# The workers start far apart in the suite, so that they compile different kernels.
 test: .venv/has-test
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
