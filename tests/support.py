@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import tracemalloc
 from fractions import Fraction
 from pathlib import Path
 
@@ -97,6 +98,16 @@ def one_thread():
         yield
     finally:
         numba.set_num_threads(before)
+
+
+def peak_bytes(call):
+    call()  # compiling allocates too
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def public_data(*parts):

@@ -1,7 +1,5 @@
 """Sparse and weighted matrices, which exist a batch of rows at a time."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,7 +8,15 @@ from rclupp_nb import CountSketch, RangeError, lstsq
 from rclupp_nb.batches import as_regression, as_tall
 from rclupp_nb.batches.tall import InBatches
 from rclupp_nb.drivers.qr import qr_of
-from tests.support import DTYPES, assert_qr, assert_same, gaussian, one_thread, unit_roundoff
+from tests.support import (
+    DTYPES,
+    assert_qr,
+    assert_same,
+    gaussian,
+    one_thread,
+    peak_bytes,
+    unit_roundoff,
+)
 
 
 def sparse(m, n, density=0.05, dtype=np.float64):
@@ -19,16 +25,6 @@ def sparse(m, n, density=0.05, dtype=np.float64):
 
 def solve(a, b, weights=None):
     return lstsq(a, b, weights=weights)
-
-
-def peak_bytes(call):
-    call()  # compiling allocates too
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def assert_close(ours, theirs, dtype=np.float64):

@@ -1,6 +1,5 @@
 """The inner products of `orthonormalize`: the plain one, weights, and a positive definite B."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from rclupp_nb.errors import BreakdownError
 from rclupp_nb.kernels.cholesky import cholesky
 from rclupp_nb.kernels.product import triangular_product
 from rclupp_nb.tall import InMemory
-from rclupp_nb.validation import Seed, as_array, finite_peaks, require_real
+from rclupp_nb.validation import Seed, as_array, finite_peaks, is_sparse, require_real
 
 _MOST_PASSES = 4
 # A CholeskyQR pass from this near the identity loses nothing to conditioning.
@@ -110,10 +109,6 @@ class Operator(InnerProduct):
         raise ValueError(_NOT_DEFINITE.format("its products are mostly rounding errors"))
 
 
-def _is_sparse(data: Any) -> bool:
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data)
-
-
 def _by_own_kernel(b: Array) -> Callable[[Array], Array]:
     def multiply(z: Array) -> Array:
         dtype = np.result_type(b, z)
@@ -126,7 +121,7 @@ def as_inner_product(inner: Any, m: int) -> tuple[InnerProduct, bool]:
     """Return the inner product that the user described, and whether it is known to be complex."""
     if inner is None:
         return InnerProduct(), False
-    if not (callable(inner) or _is_sparse(inner)):
+    if not (callable(inner) or is_sparse(inner)):
         inner = as_array(inner, "inner")
     is_array, shape = isinstance(inner, np.ndarray), getattr(inner, "shape", (m, m))
     if is_array and shape == (m,):

@@ -1,7 +1,7 @@
 """A least-squares problem reduced to a triangle, and the products and solves of such blocks."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,6 @@ from rclupp_nb.algorithms.accuracy import column_norms
 from rclupp_nb.arrays import Array, adjoint
 from rclupp_nb.batches.tall import InBatches
 from rclupp_nb.tall import InMemory, Tall
-
-Part = TypeVar("Part")
 
 # Right-hand sides that are factored with A at a time; the cost grows with their square.
 _SIDES_AT_ONCE = 64

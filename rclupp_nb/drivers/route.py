@@ -9,14 +9,15 @@ from rclupp_nb.algorithms import accuracy
 from rclupp_nb.algorithms.listings import FIRST_PASS, Factors, cholesky_pass
 from rclupp_nb.algorithms.runs import Run
 from rclupp_nb.algorithms.steps import householder_with_q
-from rclupp_nb.arrays import Array, adjoint
+from rclupp_nb.arrays import Array
 from rclupp_nb.drivers import preconditioning
 from rclupp_nb.drivers.preconditioning import INDEPENDENT, Start, noise_level
+from rclupp_nb.drivers.reduced import solve_adjoint
 from rclupp_nb.drivers.scaling import Scaled, equilibrate, has_moderate_columns
 from rclupp_nb.errors import BreakdownError
 from rclupp_nb.runtime.sizes import is_small_matrix
 from rclupp_nb.sketches import SPARSE_NONZEROS, CountSketch, SampledSketch
-from rclupp_nb.tall import InMemory, Summing, Tall
+from rclupp_nb.tall import Summing, Tall
 from rclupp_nb.validation import Seed
 
 logger = logging.getLogger("rclupp_nb")
@@ -161,7 +162,7 @@ def _with_qt_b(x: Tall, exponents: Array | None, factors: Factors) -> Scaled:
     last = factors.passes[-1]
     qt_b = last.q.cross()
     if qt_b.size:
-        qt_b = adjoint(InMemory(adjoint(qt_b)).solve(last.z).result())
+        qt_b = solve_adjoint(last.z, qt_b)
     return Scaled(x, exponents, factors.q, factors.r, qt_b)
 
 

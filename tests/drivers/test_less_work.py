@@ -1,14 +1,13 @@
 """Easy matrices, dependent columns, and Q in the caller's array."""
 
 import logging
-import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from rclupp_nb import gallery, qr
-from tests.support import DTYPES, assert_qr, assert_same, gaussian, one_thread
+from tests.support import DTYPES, assert_qr, assert_same, gaussian, one_thread, peak_bytes
 
 
 @pytest.fixture
@@ -117,12 +116,7 @@ def test_out_may_be_other_columns_of_the_array_that_holds_x():
 def test_out_leaves_nothing_of_the_size_of_x_to_allocate(case, order):
     x = np.tile(CASES[case](), (30, 1))
     out = np.empty(x.shape, order=order)
-    qr(x, out=out)
-    tracemalloc.start()
-    qr(x, out=out)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 0.1 * out.nbytes
+    assert peak_bytes(lambda: qr(x, out=out)) < 0.1 * out.nbytes
 
 
 def test_a_bad_out_is_refused_before_anything_is_written(tmp_path):

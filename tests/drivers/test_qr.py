@@ -1,5 +1,4 @@
 import logging
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -21,6 +20,7 @@ from tests.support import (
     gaussian,
     like_terms,
     one_thread,
+    peak_bytes,
     unit_roundoff,
 )
 
@@ -259,12 +259,7 @@ def test_memory_beyond_x(way, request):
         (lambda: svd(x, compute_uv=False), 0.1),
         (lambda: lstsq(x, x[:, 1]), 0.1),
     ]:
-        call()
-        tracemalloc.start()
-        call()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        assert peak < allowed * x.nbytes
+        assert peak_bytes(call) < allowed * x.nbytes
 
 
 @both_routes
